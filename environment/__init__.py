@@ -1,0 +1,1 @@
+"""The physical world: grid, weather, price and load series, and device physics."""

@@ -1,0 +1,26 @@
+"""Array types, and the named random streams that make runs repeatable."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Phasors = NDArray[np.complex128]
+
+
+def stream(seed: int, *names: str | int) -> np.random.Generator:
+    """A generator that depends on the seed and the names alone, not on what else was drawn."""
+    digest = hashlib.sha256(repr((seed, *names)).encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest))
+
+
+def sum_by(group: Ints, values: Floats, count: int) -> Floats:
+    """The sum of `values` in each of `count` groups."""
+    return np.bincount(group, values, count).astype(np.float64, copy=False)
+
+
+def sum_power_by(group: Ints, power: Phasors, count: int) -> Phasors:
+    return sum_by(group, power.real, count) + 1j * sum_by(group, power.imag, count)

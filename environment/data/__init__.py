@@ -1,0 +1,1 @@
+"""Bundled network parameters and synthetic profiles."""

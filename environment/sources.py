@@ -1,0 +1,28 @@
+"""The names that stand for bundled data wherever a scenario could also name a file."""
+
+from importlib import resources
+from pathlib import Path
+
+from gridbazaar.environment.errors import InputError
+
+BUNDLED = {
+    "grid": ("tpc84", "ieee33"),
+    "prices": ("synthetic_summer",),
+    "load": ("synthetic_summer",),
+    "weather": ("greensboro",),
+}
+
+
+def bundled_file(name: str) -> Path:
+    return Path(str(resources.files("gridbazaar.environment.data") / name))
+
+
+def user_file(section: str, source: str) -> Path:
+    """The file that a `source` key names."""
+    path = Path(source)
+    if not path.is_file():
+        raise InputError(
+            f"there is no file {source}. Give a file or a bundled name: "
+            f"{', '.join(BUNDLED[section])}."
+        )
+    return path

@@ -1,0 +1,28 @@
+"""Agent-based co-simulation of transactive energy markets on distribution grids."""
+
+from pathlib import Path as _Path
+from typing import TYPE_CHECKING, Any
+
+# In a checkout the layers stand beside this folder, and Python started there finds this file
+# ahead of any installed copy.
+_root = _Path(__file__).parent.parent
+if (_root / "pyproject.toml").is_file() and (_root / "simulation").is_dir():
+    __path__.append(str(_root))
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Run", "build", "open_run", "run"]
+
+if TYPE_CHECKING:
+    from gridbazaar.api import InputError, Run, build, open_run, run
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Import the API on first use, so that `gridbazaar --help` answers at once."""
+        if name not in __all__:
+            raise AttributeError(f"module 'gridbazaar' has no attribute '{name}'")
+        from gridbazaar import api
+
+        return getattr(api, name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
