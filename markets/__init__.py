@@ -1,0 +1,1 @@
+"""Message types and clearing rules: bids in, prices and awards out."""

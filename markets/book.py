@@ -1,0 +1,32 @@
+"""An order book: priced blocks of power, each at a bus."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from gridbazaar.environment.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Book:
+    """One row for each block, any share of which may be cleared.
+
+    Ramp limits narrow a block to between `min_kw` and `max_kw`. `kvar_per_kw` is the reactive power
+    tied to the block, drawn by a buyer and supplied by a seller.
+    """
+
+    bus: Ints
+    sells: Bools
+    min_kw: Floats
+    max_kw: Floats
+    price_per_mwh: Floats
+    kvar_per_kw: Floats
+
+    @staticmethod
+    def join(books: Sequence["Book"]) -> "Book":
+        none = np.zeros(0)
+        empty = Book(none.astype(int), none.astype(bool), none, none, none, none)
+        return Book(
+            *(np.concatenate([getattr(b, f.name) for b in (empty, *books)]) for f in fields(Book))
+        )

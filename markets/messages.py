@@ -1,0 +1,98 @@
+"""What agents say to each other. One object is a batch, and each of its rows is one message."""
+
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from gridbazaar.environment.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Message:
+    """Every field is an array with a row for each message; a single row stands for all of them.
+
+    The batch keeps read-only copies, so nothing the sender does later can change it.
+    """
+
+    kind: ClassVar[str]
+    in_house: ClassVar[bool] = False
+
+    sender: Ints
+    recipient: Ints
+
+    def __post_init__(self) -> None:
+        (count,) = np.broadcast_shapes(np.shape(self.sender), np.shape(self.recipient))
+        for field in fields(self):
+            values = np.array(getattr(self, field.name), ndmin=1)
+            object.__setattr__(
+                self, field.name, np.broadcast_to(values, (count, *values.shape[1:]))
+            )
+
+    def __len__(self) -> int:
+        return self.sender.size
+
+    def rows(self, chosen: Bools) -> Self:
+        if chosen.all():
+            return self
+        return replace(self, **{f.name: getattr(self, f.name)[chosen] for f in fields(self)})
+
+
+@dataclass(frozen=True)
+class Price(Message):
+    """A price, with no award attached."""
+
+    kind = "price"
+    price_per_mwh: Floats
+
+
+@dataclass(frozen=True)
+class RoomReading(Message):
+    """From a room's sensor to its controller."""
+
+    kind = "room_reading"
+    in_house = True
+    indoor_c: Floats
+
+
+@dataclass(frozen=True)
+class Blocks(Message):
+    """Priced blocks, one in each column. Ramp limits narrow a block to `min_kw` to `max_kw`."""
+
+    sells: ClassVar[bool]
+    quantity_kw: Floats
+    price_per_mwh: Floats
+    kvar_per_kw: Floats
+    min_kw: Floats
+    max_kw: Floats
+
+
+@dataclass(frozen=True)
+class Bid(Blocks):
+    kind = "bid"
+    sells = False
+
+
+@dataclass(frozen=True)
+class Offer(Blocks):
+    kind = "offer"
+    sells = True
+
+
+@dataclass(frozen=True)
+class Demand(Message):
+    """What a device that does not bid will draw, whatever the price."""
+
+    kind = "demand"
+    power_kw: Floats
+    reactive_kvar: Floats
+
+
+@dataclass(frozen=True)
+class Award(Message):
+    """The power to draw, negative for a seller. `shed` says that firm demand has been cut."""
+
+    kind = "award"
+    power_kw: Floats
+    price_per_mwh: Floats
+    shed: Bools
