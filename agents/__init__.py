@@ -1,0 +1,1 @@
+"""Mesa agents, their strategies, and the mailbox that they talk through."""

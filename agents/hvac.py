@@ -1,0 +1,184 @@
+"""Inverter HVACs and their transactive controllers (Hui et al., 2022)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gridbazaar.agents import five_block
+from gridbazaar.agents.comfort import Occupant, record_comfort
+from gridbazaar.agents.hvac_settings import HVACSettings
+from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.population import Parameter, State, World
+from gridbazaar.agents.settings import kvar_per_kw, within
+from gridbazaar.agents.trader import Trader, Traders
+from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.buildings import Rooms, power_to_reach_kw, temperature_after_c
+from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.messages import Bid, Demand, Price, RoomReading
+
+FULL_SPEED_HZ = 100.0
+STANDBY_KW = 0.0075  # sigma of eq. 16: the middle of Appendix A's range
+
+_PowerModel = Callable[[Rooms, Floats, Floats, float, float], Floats]
+
+
+class HVACController(Trader, Occupant):
+    """Bids while its room is in use. With no award it holds the setpoint, as a thermostat does."""
+
+    kind = "hvac"
+    participates = Parameter("Whether it takes part in the market", "bool")
+    up_kw = State("Eq. 22: how far it could raise its power; NaN if it did not bid")
+    down_kw = State("Eq. 22: how far it could lower its power; NaN if it did not bid")
+
+    @property
+    def compressor_hz(self) -> float:
+        """Eq. 16, with the slope that gives the rated power at full speed."""
+        share = (self.power_kw - STANDBY_KW) / (self.rated_kw - STANDBY_KW)
+        return FULL_SPEED_HZ * max(float(share), 0.0)
+
+
+class HVACControllers(Traders[HVACSettings]):
+    member = HVACController
+    settings_class = HVACSettings
+
+    cap_per_mwh: float
+
+    def __init__(self, name: str, settings: HVACSettings, world: World) -> None:
+        super().__init__(name, settings, world)
+        self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        self._draw_buildings()
+        self.participates: Bools = (
+            self._spread_on_each_bus("participation") < settings.participation
+        )
+        self._absence = self._spread_on_each_bus("occupancy")
+        self._prices_per_mwh = np.full((self.count, settings.memory_rounds), np.nan)
+        self.up_kw, self.down_kw = np.full((2, self.count), np.nan)
+        first = world.environment.conditions(0)
+        self.on = self._occupied(first)
+        held_kw = self._power_kw(power_to_reach_kw, self.setpoint_c, self.setpoint_c, first)
+        self.power_kw = held_kw
+        self.initial_c: Floats = first.outdoor_c - self.cop * held_kw / self.conductance_kw_per_c
+        self.indoor_c = self.initial_c.copy()
+
+    @property
+    def rooms(self) -> Rooms:
+        return Rooms(self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
+
+    @property
+    def subscribers(self) -> Ints:
+        """Those who follow the price, also while their room is empty."""
+        return self.numbers[self.participates]
+
+    def begin_round(self, now: Conditions) -> None:
+        super().begin_round(now)
+        self.on = self._occupied(now)
+        self.up_kw, self.down_kw = np.full((2, self.count), np.nan)
+        self._most_kw, self._thermostat_kw, self._least_kw = (
+            self._power_kw(power_to_reach_kw, self.indoor_c, target_c, now)
+            for target_c in (self.min_c, self.setpoint_c, self.max_c)
+        )
+
+    def read_opening_price(self, post: Post) -> None:
+        for rows, price in post.receive(Price, self):
+            self._remember(rows, price.price_per_mwh)
+
+    def read_rooms(self, post: Post) -> None:
+        bidding = self.participates & self.on
+        post.send(RoomReading(self.numbers[bidding], self.numbers[bidding], self.indoor_c[bidding]))
+
+    def send_bids(self, post: Post) -> None:
+        """Without a reading of its room, or any price to go by, a unit reports its demand."""
+        read_c = np.full(self.count, np.nan)
+        for rows, reading in post.receive(RoomReading, self):
+            read_c[rows] = reading.indoor_c
+        bids = ~np.isnan(read_c) & ~np.isnan(self._prices_per_mwh[:, 0])
+        exact = self.settings.capacity_model == "exact"
+        model = power_to_reach_kw if exact else five_block.linear_power_to_reach_kw
+        least_kw, setpoint_kw, most_kw = (
+            self._power_kw(model, read_c, target_c, post.now)[bids]
+            for target_c in (self.max_c, self.setpoint_c, self.min_c)
+        )
+        self.up_kw[bids] = most_kw - self.power_kw[bids]
+        self.down_kw[bids] = self.power_kw[bids] - least_kw
+        quantity_kw = five_block.block_quantities_kw(least_kw, setpoint_kw, most_kw)
+        ratio = kvar_per_kw(self.settings.power_factor)
+        post.send(
+            Bid(
+                self.numbers[bids],
+                self.dso,
+                quantity_kw=quantity_kw,
+                price_per_mwh=five_block.block_prices_per_mwh(
+                    self._prices_per_mwh[bids], self.settings.alpha, self.cap_per_mwh
+                ),
+                kvar_per_kw=np.array([ratio]),
+                min_kw=np.zeros((1, 5)),
+                max_kw=quantity_kw,
+            )
+        )
+        demand_kw = self._thermostat_kw[~bids]
+        post.send(Demand(self.numbers[~bids], self.dso, demand_kw, ratio * demand_kw))
+
+    def read_awards(self, post: Post) -> None:
+        super().read_awards(post)
+        heard = np.flatnonzero(~np.isnan(self.price_per_mwh))
+        self._remember(heard, self.price_per_mwh[heard])
+
+    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+        """The unit keeps its room in the band whatever the award, unless its load is shed."""
+        power_kw = self.awarded_or(self._thermostat_kw)
+        power_kw = np.where(self.shed, power_kw, np.clip(power_kw, self._least_kw, self._most_kw))
+        self.indoor_c = temperature_after_c(
+            self.rooms, self.indoor_c, power_kw, now.outdoor_c, hours
+        )
+        return power_kw, power_kw * kvar_per_kw(self.settings.power_factor)
+
+    def end_round(self, now: Conditions) -> None:
+        super().end_round(now)
+        band_c = (self.min_c, self.max_c)
+        record_comfort(
+            self.world.journal, self.name, self.on, self.indoor_c, band_c, self.setpoint_c
+        )
+
+    def _power_kw(
+        self, model: _PowerModel, indoor_c: Floats, target_c: Floats, now: Conditions
+    ) -> Floats:
+        """The power that comes nearest to `target_c` in one round. An empty room gets none."""
+        power_kw = model(self.rooms, indoor_c, target_c, now.outdoor_c, now.hours)
+        return np.clip(power_kw, 0.0, self.rated_kw * self.on)
+
+    def _remember(self, rows: Ints, price_per_mwh: Floats) -> None:
+        self._prices_per_mwh[rows, 1:] = self._prices_per_mwh[rows, :-1]
+        self._prices_per_mwh[rows, 0] = price_per_mwh
+
+    def _occupied(self, now: Conditions) -> Bools:
+        hour = now.time.hour + now.time.minute / 60 + now.hours / 2
+        return self._absence < np.interp(hour, np.arange(24), self.settings.occupancy, period=24)
+
+    def _spread_on_each_bus(self, purpose: str) -> Floats:
+        """Uniform numbers, evenly spread on each bus, so that a share is met there to one unit."""
+        per_bus = self.settings.count_per_bus
+        ranks = self.draw(purpose).reshape(-1, per_bus).argsort(axis=1).ravel()
+        return (ranks + self.draw(f"{purpose} within rank")) / per_bus
+
+    def _draw_buildings(self) -> None:
+        """Independent draws would leave a third of the units too small for their building.
+
+        So the walls are drawn from what the largest unit can cool, and the rating from what is
+        large enough for them. Both stay within their ranges, even if that leaves a unit too small.
+        """
+        settings = self.settings
+
+        def drawn(name: str) -> Floats:
+            return within(getattr(settings, name), self.draw(name))
+
+        self.setpoint_c, self.cop, band_c = drawn("setpoint_c"), drawn("cop"), drawn("band_c")
+        self.min_c, self.max_c = self.setpoint_c - band_c, self.setpoint_c + band_c
+        self.capacity_kwh_per_c = drawn("capacity_kj_per_c") / 3600
+        ventilation_kw_per_c = self.capacity_kwh_per_c * drawn("ventilation_per_h")
+        lift_c = np.maximum(settings.design_outdoor_c - self.setpoint_c, 1e-9)
+        walls, ratings = settings.conductance_kw_per_c, settings.rated_kw
+        leakiest = np.clip(ratings[1] * self.cop / lift_c - ventilation_kw_per_c, *walls)
+        walls_kw_per_c = within((walls[0], leakiest), self.draw("conductance_kw_per_c"))
+        self.conductance_kw_per_c = walls_kw_per_c + ventilation_kw_per_c
+        smallest_kw = np.clip(self.conductance_kw_per_c * lift_c / self.cop, *ratings)
+        self.rated_kw = within((smallest_kw, ratings[1]), self.draw("rated_kw"))

@@ -1,0 +1,93 @@
+"""Collects the rows that one round adds to the run's tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from gridbazaar.environment.arrays import Ints
+
+ColumnType = Literal["int", "float", "bool", "text", "agent", "time"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """An "agent" column is given as agent numbers and stored as their ids."""
+
+    name: str
+    type: ColumnType
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """`detail` names the `[record]` group that can thin a large table."""
+
+    name: str
+    meaning: str
+    columns: tuple[Column, ...]
+    detail: str | None = None
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A text column with few distinct values, as indices into `words`."""
+
+    codes: Ints
+    words: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Each value is a column of `count` entries, or one entry that stands for all."""
+
+    count: int
+    values: dict[str, Any]
+
+
+ROUND = Column("round", "int", "The round, counted from 0")
+
+EVENTS = Table(
+    "events",
+    "Whatever did not go as planned",
+    (
+        ROUND,
+        Column("kind", "text", "What happened"),
+        Column("detail", "text", "Where, and by how much"),
+    ),
+)
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.round = 0
+        self.left_out: frozenset[str] = frozenset()
+        self.tables: dict[str, Table] = {}
+        self.rows: dict[str, list[Rows]] = {}
+        self.declare(EVENTS)
+
+    def declare(self, *tables: Table) -> None:
+        """A declared table is in the run folder even if it never gets a row."""
+        self.tables.update((table.name, table) for table in tables)
+
+    def wants(self, table: Table) -> bool:
+        return table.detail not in self.left_out
+
+    def add(self, table: Table, **values: Any) -> None:
+        """Add rows for the current round. A float column that is not given is NaN."""
+        if not self.wants(table):
+            return
+        if strangers := values.keys() - {c.name for c in self.tables[table.name].columns}:
+            raise KeyError(f"table {table.name} has no column {strangers.pop()}")
+        values = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+        shapes = (np.shape(v.codes if isinstance(v, Labels) else v) for v in values.values())
+        (count,) = np.broadcast_shapes((1,), *shapes)
+        self.rows.setdefault(table.name, []).append(Rows(count, {"round": self.round, **values}))
+
+    def event(self, kind: str, detail: str) -> None:
+        self.add(EVENTS, kind=kind, detail=detail)
+
+    def take(self) -> dict[str, list[Rows]]:
+        rows, self.rows = self.rows, {}
+        return rows

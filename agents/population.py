@@ -1,0 +1,178 @@
+"""Agents of one kind that keep their state in shared columns, each agent a view of its row."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
+
+import mesa
+import numpy as np
+
+from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
+from gridbazaar.agents.settings import Settings
+from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
+from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
+from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.world import Conditions, Environment
+
+S = TypeVar("S", bound=Settings)
+P = TypeVar("P", bound="Population[Any]")
+
+
+class Cell:
+    """An agent's attribute that lives in its population's column of the same name."""
+
+    def __init__(self, meaning: str, type_: ColumnType = "float") -> None:
+        self._meaning, self._type = meaning, type_
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.column = Column(name, self._type, self._meaning)
+
+    def __get__(self, agent: "Member | None", owner: type) -> Any:
+        if agent is None:
+            return self
+        return getattr(agent.population, self.column.name)[agent.row].item()
+
+    def __set__(self, agent: "Member", value: Any) -> None:
+        getattr(agent.population, self.column.name)[agent.row] = value
+
+
+class State(Cell):
+    """Recorded in `history_<kind>` after each round."""
+
+
+class Parameter(Cell):
+    """Recorded once, in `parameters_<kind>`."""
+
+
+class Member(mesa.Agent):  # type: ignore[misc]
+    """A Mesa agent whose attributes are its row of a population."""
+
+    kind: ClassVar[str]
+
+    bus = Cell("Where it is connected", "int")
+    balance = Cell("Money received so far, less money paid")
+    power_kw = State("Mean power drawn from the grid; negative if fed into it")
+
+    def __init__(self, population: "Population[Any]", row: int) -> None:
+        super().__init__(population.world.model)
+        self.population, self.row = population, row
+
+    @property
+    def agent_id(self) -> str:
+        return self.population.world.agent_ids[self.population.first + self.row]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.agent_id}>"
+
+    @classmethod
+    def tables(cls) -> tuple[Table, Table]:
+        """The kind's history and its parameters."""
+        cells = {k: v for base in reversed(cls.__mro__) for k, v in vars(base).items()}.values()
+        states = (cell.column for cell in cells if isinstance(cell, State))
+        parameters = (cell.column for cell in cells if isinstance(cell, Parameter))
+        return (
+            Table(
+                f"history_{cls.kind}",
+                f"Each `{cls.kind}` agent in each round",
+                (ROUND, AGENT, *states),
+                detail="history",
+            ),
+            Table(
+                f"parameters_{cls.kind}",
+                f"What is fixed about each `{cls.kind}` agent",
+                (AGENT, *parameters),
+            ),
+        )
+
+
+@dataclass
+class World:
+    """What populations are made in. An agent's number is its index in `agent_ids`."""
+
+    model: mesa.Model
+    environment: Environment
+    seed: int
+    journal: Journal
+    populations: dict[str, "Population[Any]"] = field(default_factory=dict)
+    agent_ids: list[str] = field(default_factory=list)
+    agent_buses: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    def of_kind(self, kind: type[P]) -> list[P]:
+        return [p for p in self.populations.values() if isinstance(p, kind)]
+
+
+class Population(Generic[S]):
+    """A subclass names its `member` class and sets a column for each of that class's cells."""
+
+    member: ClassVar[type[Member]]
+    settings_class: ClassVar[type[Settings]]
+
+    def __init__(self, name: str, settings: S, world: World) -> None:
+        self.name, self.settings, self.world = name, settings, world
+
+    def enrol(self, buses: Ints, labels: list[str] | None = None) -> None:
+        """Create an agent at each of `buses`, called <name>-<row> unless `labels` are given."""
+        world = self.world
+        if self.name in world.populations:
+            raise InputError(f"the name '{self.name}' is taken. Give the population another.")
+        with located("buses"):
+            world.environment.grid.positions(buses)
+        self.bus, self.count, self.first = buses, buses.size, len(world.agent_ids)
+        self.numbers: Ints = self.first + np.arange(self.count)
+        self.power_kw: Floats = np.zeros(self.count)
+        self.reactive_kvar: Floats = np.zeros(self.count)
+        self.balance: Floats = np.zeros(self.count)
+        self._history, self._parameters = self.member.tables()
+        world.populations[self.name] = self
+        world.agent_ids += labels or [f"{self.name}-{row}" for row in range(self.count)]
+        world.agent_buses = np.concatenate([world.agent_buses, buses])
+        self.agents = [self.member(self, row) for row in range(self.count)]
+
+    def holds(self, numbers: Ints) -> Bools:
+        return (numbers >= self.first) & (numbers < self.first + self.count)
+
+    def rows(self, numbers: Ints) -> Ints:
+        return numbers - self.first
+
+    def draw(self, purpose: str) -> Floats:
+        """A uniform number for each agent, the same whatever else the scenario sets."""
+        return stream(self.world.seed, self.name, purpose).random(self.count)
+
+    def begin_round(self, now: Conditions) -> None:
+        """Take in the new round's conditions, and forget the last round's instructions."""
+
+    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+        """Act for all or part of a round, and return the kW and kvar that each agent draws."""
+        return np.zeros(self.count), np.zeros(self.count)
+
+    def end_round(self, now: Conditions) -> None:
+        self._record(self._history)
+
+    def pay(self, market: str, energy_kwh: Floats, amount: Floats) -> None:
+        """Enter a bill for each agent. Money received is positive."""
+        self.balance += amount
+        journal = self.world.journal
+        journal.add(
+            LEDGER, market=market, agent_id=self.numbers, energy_kwh=energy_kwh, amount=amount
+        )
+        journal.add(
+            TOTALS,
+            market=market,
+            population=self.name,
+            energy_kwh=energy_kwh.sum(),
+            amount=amount.sum(),
+        )
+
+    def introduce(self) -> None:
+        """Record who the agents are."""
+        journal = self.world.journal
+        journal.declare(self._history)
+        journal.add(
+            AGENTS, agent_id=self.numbers, kind=self.member.kind, population=self.name, bus=self.bus
+        )
+        if len(self._parameters.columns) > 1:
+            journal.declare(self._parameters)
+            self._record(self._parameters)
+
+    def _record(self, table: Table) -> None:
+        names = (column.name for column in table.columns if column not in (ROUND, AGENT))
+        self.world.journal.add(table, agent_id=self.numbers, **{n: getattr(self, n) for n in names})

@@ -1,0 +1,192 @@
+"""The tables that every run folder holds. Each agent kind adds its history and its parameters."""
+
+from gridbazaar.agents.journal import ROUND, Column, Table
+
+MARKET = Column("market", "text", "The market's name in the scenario")
+AGENT = Column("agent_id", "agent", "The agent")
+BUS = Column("bus", "int", "Pandapower's index of the bus")
+POPULATION = Column("population", "text", "The population's name in the scenario")
+
+_MONEY = (
+    Column("energy_kwh", "float", "Energy bought; negative if sold"),
+    Column("amount", "float", "Money received; negative if paid"),
+)
+_BRANCH = (
+    Column("in_service", "bool", "Whether it is energised"),
+    Column("loading_percent", "float", "Current as a share of the rating; about 0 if unrated"),
+    Column("loss_mw", "float", "Active power lost in it"),
+)
+
+AGENTS = Table(
+    "agents",
+    "Every agent",
+    (AGENT, Column("kind", "text", "The agent's kind"), POPULATION, BUS),
+)
+ENVIRONMENT = Table(
+    "environment",
+    "Weather and wholesale price, as means over each round",
+    (
+        ROUND,
+        Column("time", "time", "The start of the round"),
+        Column("outdoor_c", "float", "Outdoor temperature"),
+        Column("ghi_w_m2", "float", "Global horizontal irradiance"),
+        Column("wind_m_s", "float", "Wind speed at 10 m"),
+        Column("wholesale_per_mwh", "float", "The main grid's price"),
+        Column("load_factor", "float", "What multiplies the network's own loads"),
+    ),
+)
+FEEDER = Table(
+    "feeder",
+    "The whole network in each round",
+    (
+        ROUND,
+        Column("solved", "bool", "False if the power flow failed; what depends on it is then NaN"),
+        Column("import_mw", "float", "From the main grid; the sum of net loads if not solved"),
+        Column("import_mvar", "float", "Reactive power from the main grid"),
+        Column("loss_mw", "float", "Import less the sum of net loads"),
+    ),
+)
+BUSES = Table(
+    "buses",
+    "What really happened at each supplied bus",
+    (
+        ROUND,
+        BUS,
+        Column("p_mw", "float", "Load less local generation, the grid import left out"),
+        Column("q_mvar", "float", "The same for reactive power"),
+        Column("vm_pu", "float", "Voltage magnitude"),
+    ),
+)
+LINES = Table(
+    "lines",
+    "What really happened on each line",
+    (ROUND, Column("line", "int", "Pandapower's index of the line"), *_BRANCH),
+)
+TRANSFORMERS = Table(
+    "transformers",
+    "What really happened in each transformer",
+    (ROUND, Column("transformer", "int", "Pandapower's index of the transformer"), *_BRANCH),
+)
+PRICES = Table(
+    "prices",
+    "The price that was paid at each bus",
+    (
+        ROUND,
+        MARKET,
+        BUS,
+        Column("price_per_mwh", "float", "The sum of the four parts"),
+        Column("energy_per_mwh", "float", "The wholesale price"),
+        Column("loss_per_mwh", "float", "Marginal losses, at the wholesale price"),
+        Column("congestion_per_mwh", "float", "From limits on lines, transformers and import"),
+        Column("voltage_per_mwh", "float", "From voltage limits"),
+        Column("reactive_per_mvarh", "float", "The value of reactive power, which is not billed"),
+        Column("cleared", "bool", "False if the market failed and the wholesale price was paid"),
+        Column("planned_mw", "float", "The net load that the market expected at the bus"),
+        Column("planned_mvar", "float", "The same for reactive power"),
+    ),
+)
+LIMITS = Table(
+    "limits",
+    "The limits that bound in each clearing",
+    (
+        ROUND,
+        MARKET,
+        Column(
+            "kind",
+            "text",
+            "`line`, `transformer`, `min_voltage`, `max_voltage`, `import`, `export`, "
+            "`reactive_import` or `reactive_export`",
+        ),
+        Column("element", "int", "The line, the transformer or the bus"),
+        Column("bound", "float", "The limit, in `unit`"),
+        Column("unit", "text", "`%`, `pu`, `MW` or `Mvar`"),
+        Column("shadow_price", "float", "Welfare per hour from easing the limit by one `unit`"),
+    ),
+)
+BIDS = Table(
+    "bids",
+    "The blocks that reached the operator. The DSO enters firm demand under its own id",
+    (
+        ROUND,
+        MARKET,
+        AGENT,
+        BUS,
+        Column("block", "int", "The block's place in the bid, from 1"),
+        Column("side", "text", "`buy` or `sell`"),
+        Column("quantity_kw", "float", "The block's size"),
+        Column("price_per_mwh", "float", "The block's price"),
+        Column("cleared_kw", "float", "How much of it was cleared; 0 if the market failed"),
+        Column("min_kw", "float", "What a ramp limit forces; NaN if it forces nothing"),
+        Column("max_kw", "float", "What a ramp limit allows; NaN if it allows everything"),
+        Column("kvar_per_kw", "float", "Reactive power that a buyer draws or a seller supplies"),
+    ),
+    detail="bids",
+)
+LEDGER = Table(
+    "ledger",
+    "Each agent's bill. Amounts sum to zero in each round",
+    (ROUND, MARKET, AGENT, *_MONEY),
+    detail="ledger",
+)
+TOTALS = Table(
+    "totals",
+    "The ledger summed by population, kept however much else is thinned",
+    (ROUND, MARKET, POPULATION, *_MONEY),
+)
+COMFORT = Table(
+    "comfort",
+    "The occupied rooms of each population at the end of each round",
+    (
+        ROUND,
+        POPULATION,
+        Column("occupied", "int", "Rooms whose user wants the band held"),
+        Column("too_warm", "int", "Those above their band"),
+        Column("too_cold", "int", "Those below their band"),
+        Column("outside_band_c", "float", "Distance outside the band, summed over the rooms"),
+        Column("above_setpoint_c", "float", "Temperature less setpoint, summed over the rooms"),
+    ),
+)
+MESSAGES = Table(
+    "messages",
+    "Every message that was sent",
+    (
+        ROUND,
+        MARKET,
+        Column("step", "text", "The step of the market's protocol"),
+        Column("iteration", "int", "Counted from 0 where a step repeats; otherwise 0"),
+        Column("kind", "text", "The type of message"),
+        Column("sender", "agent", "Who sent it"),
+        Column("recipient", "agent", "Whom it was for"),
+        Column("status", "text", "`delivered`, `late` or `lost`"),
+        Column("latency_ms", "float", "Time under way; NaN if lost"),
+    ),
+    detail="messages",
+)
+ITERATIONS = Table(
+    "iterations",
+    "Each pass through a step that repeats",
+    (
+        ROUND,
+        MARKET,
+        Column("iteration", "int", "Counted from 0"),
+        Column("residual", "float", "What the stopping rule looks at"),
+        Column("price_per_mwh", "float", "The price of this iteration"),
+    ),
+)
+
+COMMON = (
+    AGENTS,
+    ENVIRONMENT,
+    FEEDER,
+    BUSES,
+    LINES,
+    TRANSFORMERS,
+    PRICES,
+    LIMITS,
+    BIDS,
+    LEDGER,
+    TOTALS,
+    COMFORT,
+    MESSAGES,
+    ITERATIONS,
+)

@@ -1,0 +1,37 @@
+"""The operator of the main grid, of whose price the feeder is a taker."""
+
+from typing import Literal
+
+import numpy as np
+
+from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.population import Member, State, World
+from gridbazaar.agents.settings import KindSettings
+from gridbazaar.agents.sole import SoleAgent
+from gridbazaar.environment.arrays import Ints
+from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.messages import Price
+
+
+class WholesaleSettings(KindSettings):
+    kind: Literal["wholesale"]
+
+
+class WholesaleOperator(Member):
+    kind = "wholesale"
+    price_per_mwh = State("The price at which it buys and sells")
+
+
+class Wholesale(SoleAgent[WholesaleSettings]):
+    member = WholesaleOperator
+    settings_class = WholesaleSettings
+
+    def __init__(self, name: str, settings: WholesaleSettings, world: World) -> None:
+        super().__init__(name, settings, world)
+        self.price_per_mwh = np.full(1, np.nan)
+
+    def begin_round(self, now: Conditions) -> None:
+        self.price_per_mwh[0] = now.wholesale_per_mwh
+
+    def announce_price(self, post: Post, to: Ints) -> None:
+        post.send(Price(self.numbers, to, self.price_per_mwh))

@@ -1,0 +1,43 @@
+"""Runs every check over a run folder, a few rounds at a time."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from gridbazaar.analysis.audit import physics
+from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.lem import check_local_market
+from gridbazaar.analysis.audit.money import check_money
+from gridbazaar.analysis.audit.referee import Referee
+from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.run import Run, stretches
+from gridbazaar.analysis.summary import summarise
+
+
+def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findings:
+    findings, referee = Findings(), Referee(run)
+    agents, done = run.table("agents").set_index("agent_id"), run.manifest["rounds_done"]
+    findings.check("The run has rounds", pd.DataFrame({"round": [0]}), done == 0, 0)
+    for rounds in stretches(run):
+        stretch = Stretch(run, rounds, agents)
+        physics.check_completeness(stretch, findings)
+        physics.check_flows(stretch, referee, findings)
+        physics.check_bus_totals(stretch, findings)
+        physics.check_inverter_rooms(stretch, findings)
+        check_money(stretch, findings)
+        check_local_market(stretch, referee, findings)
+        if on_round:
+            on_round(rounds.stop, done)
+
+    fresh = summarise(run)
+    keys = [key for key, value in run.summary.items() if key in fresh and key != "events"]
+    errors = [(run.summary[key] - fresh[key]) / max(abs(fresh[key]), 1) for key in keys]
+    findings.check("The summary follows from the tables", pd.DataFrame({"key": keys}), errors, 1e-9)
+    if run.manifest["status"] != "complete":
+        findings.notes.append(f"The run is {run.manifest['status']}: {done} rounds were checked.")
+    record = run.scenario["record"]
+    if record["skip"] or record["every_rounds"] > 1:
+        findings.notes.append("[record] thinned this run, and what it left out was not checked.")
+    if fresh["failed_rounds"]:
+        findings.notes.append(f"{fresh['failed_rounds']} rounds failed: see the events table.")
+    return findings

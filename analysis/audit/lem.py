@@ -1,0 +1,137 @@
+"""Checks of the real-time market.
+
+Together the first two are the optimality conditions: each block is on the right side of its price,
+and each price is the marginal cost in pandapower, given shadow prices on limits that really bind.
+"""
+
+import numpy as np
+import pandas as pd
+
+from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.physics import check_within_limits
+from gridbazaar.analysis.audit.referee import Referee
+from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.environment.arrays import stream
+
+_WATTS_KW = 0.002  # less than a watt sets no price
+
+
+def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -> None:
+    for name, settings in stretch.markets("lem").items():
+        prices, bids, ledger, limits = (
+            stretch[table][stretch[table].market == name]
+            for table in ("prices", "bids", "ledger", "limits")
+        )
+        cap = settings["price_cap_per_mwh"]
+        _check_rounds(stretch, prices, findings)
+        _check_blocks(stretch, prices, bids, cap, findings)
+        for round_, at_buses in prices[prices.cleared].groupby("round"):
+            lines = stretch["lines"][stretch["lines"]["round"] == round_]
+            binding = limits[limits["round"] == round_]
+            _check_marginal_cost(referee, at_buses, binding, lines, cap, findings)
+        _check_bills(stretch, prices, ledger, findings)
+
+
+def _check_rounds(stretch: Stretch, prices: pd.DataFrame, findings: Findings) -> None:
+    rows = stretch["buses"][["round", "bus"]].merge(prices, how="left")
+    rows = rows.merge(stretch["environment"], on="round")
+    failed = rows["round"].isin(stretch.rounds_with("clearing_failed"))
+    wrong = rows.cleared != ~failed
+    findings.check("Each round is cleared or marked", rows[["round", "bus"]], wrong, 0)
+    informed = failed | ~rows["round"].isin(stretch.rounds_with("wholesale_price_missing"))
+    paid = rows.price_per_mwh.where(failed, rows.energy_per_mwh)
+    where, error = rows[["round", "bus"]][informed], (paid - rows.wholesale_per_mwh)[informed]
+    findings.check("Energy is priced at wholesale", where, error, 1e-9, "per MWh")
+
+
+def _check_blocks(
+    stretch: Stretch, prices: pd.DataFrame, bids: pd.DataFrame, cap: float, findings: Findings
+) -> None:
+    at_buses = prices[prices.cleared].rename(columns={"price_per_mwh": "dlmp"})
+    columns = ["round", "bus", "dlmp", "reactive_per_mvarh"]
+    bids = bids.merge(at_buses[columns], on=["round", "bus"])
+    where = bids[["round", "agent_id", "block"]]
+    sign = np.where(bids.side == "buy", 1, -1)
+    least_kw, most_kw = bids.min_kw.fillna(0), bids.max_kw.fillna(bids.quantity_kw)
+    outside_kw = np.maximum(-bids.cleared_kw, bids.cleared_kw - most_kw).clip(lower=0)
+    findings.check("Awards lie within their blocks", where, outside_kw, 1e-5, "kW")
+
+    # At the cap the true price is not recorded, only that it is at least so high.
+    faced = bids.dlmp + bids.kvar_per_kw * bids.reactive_per_mvarh
+    highest, lowest = faced.where(bids.dlmp < cap, np.inf), faced.where(bids.dlmp > -cap, -np.inf)
+    best, worst = np.where(sign > 0, lowest, highest), np.where(sign > 0, highest, lowest)
+    forced = bids.cleared_kw < least_kw - _WATTS_KW
+    value = np.where(forced, sign * cap, bids.price_per_mwh)
+    missed = np.where(bids.cleared_kw < most_kw - _WATTS_KW, sign * (value - worst), 0)
+    taken = np.where(bids.cleared_kw > least_kw + _WATTS_KW, sign * (best - value), 0)
+    regret = np.maximum(missed, taken).clip(min=0)
+    findings.check("Blocks clear by their price", where, regret, 1e-3, "per MWh")
+
+    cut_kw = (most_kw - bids.cleared_kw)[(sign > 0) & (bids.price_per_mwh >= cap)]
+    cut_kw = cut_kw.groupby(bids["round"]).sum()
+    cut_kw = cut_kw[~cut_kw.index.isin(stretch.rounds_with("load_shed"))]
+    findings.check("No load is shed unreported", cut_kw.index.to_frame(), cut_kw, 0.01, "kW")
+
+    heard = at_buses["round"].isin(
+        set(stretch.recorded("bids")) - stretch.rounds_with("bids_missing")
+    )
+    planned = at_buses[heard].set_index(["round", "bus"]).planned_mw
+    awarded_kw = (sign * bids.cleared_kw).groupby([bids["round"], bids.bus]).sum()
+    error_kw = 1000 * planned - awarded_kw.reindex(planned.index, fill_value=0)
+    findings.check("Awards add up to the plan", planned.index.to_frame(), error_kw, 1e-4, "kW")
+
+
+def _check_marginal_cost(
+    referee: Referee,
+    prices: pd.DataFrame,
+    binding: pd.DataFrame,
+    lines: pd.DataFrame,
+    cap: float,
+    findings: Findings,
+) -> None:
+    """Nudge every bus at once, in a random direction, so that two power flows test all prices."""
+    round_, here = int(prices["round"].iloc[0]), prices[["round"]].iloc[:1]
+    step_mw = max(1e-3 * prices.planned_mw.abs().mean(), 1e-5)
+    active, reactive = stream(0, "audit", round_).choice([-1.0, 1.0], (2, len(prices)))
+    active[prices.price_per_mwh.abs() >= cap] = 0
+    keys = pd.MultiIndex.from_frame(binding[["kind", "element"]])
+    costs, states = [], []
+    for step in (step_mw, -step_mw):
+        p_mw, q_mvar = prices.planned_mw + step * active, prices.planned_mvar + step * reactive
+        if not referee.solve(prices.bus, p_mw, q_mvar, lines):
+            findings.check("Pandapower solves the round", here, True, 0)
+            return
+        states.append(referee.limits())
+        rent = states[-1].excess.reindex(keys).to_numpy() @ binding.shadow_price.to_numpy()
+        costs.append(prices.energy_per_mwh.iloc[0] * referee.import_mw + rent)
+    stated = active @ prices.price_per_mwh + reactive @ prices.reactive_per_mvarh
+    error = stated - (costs[0] - costs[1]) / (2 * step_mw)
+    error_percent = 100 * error / max(prices.price_per_mwh.abs().mean(), 1.0)
+    findings.check("Prices are marginal costs", here, error_percent, 0.5, "% of the mean price")
+
+    planned = (states[0] + states[1]) / 2
+    check_within_limits("The plan keeps every limit", round_, planned, findings)
+    room = planned.reindex(keys)
+    room_percent = 100 * room.excess / room.bound.abs().clip(lower=0.01)
+    room_percent = np.where(binding.shadow_price < 0, np.nan, room_percent)
+    where = binding[["round", "kind", "element"]]
+    findings.check("Priced limits bind", where, room_percent, 0.5, "%")
+
+
+def _check_bills(
+    stretch: Stretch, prices: pd.DataFrame, ledger: pd.DataFrame, findings: Findings
+) -> None:
+    bills = ledger.join(stretch.agents[["kind", "bus"]], on="agent_id")
+    main_grid = bills[bills.kind == "wholesale"].merge(stretch["feeder"], on="round")
+    main_grid = main_grid.merge(stretch["environment"], on="round")
+    owed = main_grid.import_mw * stretch.hours * main_grid.wholesale_per_mwh
+    where = main_grid[["round", "agent_id"]]
+    findings.check("Bills are energy times price", where, main_grid.amount - owed, 1e-6, "money")
+
+    bills = bills[~bills.kind.isin(["wholesale", "dso"])]
+    bills = bills.merge(prices[["round", "bus", "price_per_mwh"]], how="left", on=["round", "bus"])
+    error = bills.amount + bills.energy_kwh * bills.price_per_mwh / 1000
+    findings.check("Bills are energy times price", bills[list(where)], error, 1e-6, "money")
+    bills = bills.merge(stretch.powers(), on=list(where))
+    error_kwh = bills.energy_kwh - bills.power_kw * stretch.hours
+    findings.check("Billed energy was drawn", bills[list(where)], error_kwh, 1e-6, "kWh")

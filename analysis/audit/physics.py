@@ -1,0 +1,111 @@
+"""Checks of the network and the buildings, for any market."""
+
+import numpy as np
+import pandas as pd
+
+from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.referee import Referee
+from gridbazaar.analysis.audit.stretch import Stretch
+
+
+def check_completeness(stretch: Stretch, findings: Findings) -> None:
+    expected = {name: list(stretch.rounds) for name in ("environment", "feeder", "buses")}
+    expected |= {n: stretch.recorded("history") for n in stretch.run.tables if "history_" in n}
+    if stretch.run.scenario["markets"]:
+        expected |= {"totals": list(stretch.rounds), "ledger": stretch.recorded("ledger")}
+        expected |= {"messages": stretch.recorded("messages")} if stretch.markets("lem") else {}
+    for name, rounds in expected.items():
+        present = np.isin(
+            rounds, stretch.run.table(name, where={"round": stretch.rounds}, columns=["round"])
+        )
+        where = pd.DataFrame({"table": name, "round": rounds})
+        findings.check("Every round is stored", where, np.where(present, 0, np.nan), 0)
+
+
+def check_flows(stretch: Stretch, referee: Referee, findings: Findings) -> None:
+    net = referee.net
+    for feeder in stretch["feeder"].itertuples():
+        round_, here = feeder.round, pd.DataFrame({"round": [feeder.round]})
+        buses, lines, transformers = (
+            stretch[name][stretch[name]["round"] == round_]
+            for name in ("buses", "lines", "transformers")
+        )
+        if not feeder.solved:
+            marked = round_ in stretch.rounds_with("power_flow_failed") and buses.vm_pu.isna().all()
+            findings.check("Unsolved rounds are marked", here, not marked, 0)
+            continue
+        solved = referee.solve(buses.bus, buses.p_mw, buses.q_mvar, lines)
+        findings.check("Pandapower solves the round", here, not solved, 0)
+        if not solved:
+            continue
+        error_pu = buses.vm_pu.to_numpy() - net.res_bus.vm_pu[buses.bus].to_numpy()
+        findings.check("Voltages match pandapower", buses[["round", "bus"]], error_pu, 1e-4, "pu")
+        for recorded, results, key in (
+            (lines, net.res_line, "line"),
+            (transformers, net.res_trafo, "transformer"),
+        ):
+            loading = results.loading_percent[recorded[key]].fillna(0).to_numpy()
+            error = recorded.loading_percent.to_numpy() - loading
+            findings.check("Loadings match pandapower", recorded[["round", key]], error, 0.05, "%")
+        branch_mw = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
+        loss_mw = referee.import_mw - buses.p_mw.sum()
+        errors_mw = np.array(
+            [
+                lines.loss_mw.sum(skipna=False)
+                + transformers.loss_mw.sum(skipna=False)
+                - branch_mw,
+                feeder.loss_mw - loss_mw,
+                feeder.import_mw - referee.import_mw,
+            ]
+        )
+        error_percent = 100 * np.abs(errors_mw).max() / max(abs(loss_mw), 1e-4)
+        findings.check(
+            "Losses and import match pandapower", here, error_percent, 0.1, "% of losses"
+        )
+        if round_ not in stretch.rounds_with("limit_exceeded"):
+            check_within_limits(
+                "No limit is exceeded unreported", round_, referee.limits(), findings
+            )
+
+
+def check_within_limits(name: str, round_: int, limits: pd.DataFrame, findings: Findings) -> None:
+    where = limits.index.to_frame(index=False).assign(round=round_)
+    percent = 100 * limits.excess.clip(lower=0) / limits.bound.abs().clip(lower=0.01)
+    findings.check(name, where, percent, 0.5, "%")
+
+
+def check_bus_totals(stretch: Stretch, findings: Findings) -> None:
+    buses = stretch["buses"][stretch["buses"]["round"].isin(stretch.recorded("history"))]
+    drawn_kw = stretch.powers().groupby(["round", "bus"]).power_kw.sum()
+    where = buses[["round", "bus"]]
+    drawn_kw = drawn_kw.reindex(pd.MultiIndex.from_frame(where), fill_value=0).to_numpy()
+    findings.check("Agents add up to their bus", where, 1000 * buses.p_mw - drawn_kw, 1e-4, "kW")
+
+
+def check_inverter_rooms(stretch: Stretch, findings: Findings) -> None:
+    run = stretch.run
+    if "history_hvac" not in run.tables:
+        return
+    rooms = stretch["history_hvac"].merge(run.table("parameters_hvac"), on="agent_id")
+    where = rooms[["round", "agent_id"]]
+    beyond_kw = np.maximum(-rooms.power_kw, rooms.power_kw - rooms.rated_kw).clip(lower=0)
+    findings.check("Units keep to their rating", where, beyond_kw, 1e-9, "kW")
+
+    flat_out = rooms.power_kw >= rooms.rated_kw - 1e-9
+    warm_c = (rooms.indoor_c - rooms.max_c).clip(lower=0) * ~(flat_out | rooms.shed)
+    cold_c = (rooms.min_c - rooms.indoor_c).clip(lower=0) * (rooms.power_kw > 1e-9)
+    outside_c = (warm_c + cold_c)[rooms.on]
+    findings.check("Rooms keep their band if they can", where[rooms.on], outside_c, 1e-6, "°C")
+
+    earlier = range(stretch.rounds.start - 1, stretch.rounds.stop - 1)
+    before = run.table("history_hvac", where={"round": earlier}, columns=[*where, "indoor_c"])
+    before = before.assign(round=before["round"] + 1).rename(columns={"indoor_c": "start_c"})
+    rooms = rooms.merge(before, how="left", on=list(where)).merge(
+        stretch["environment"], on="round"
+    )
+    rooms["start_c"] = rooms.start_c.where(rooms["round"] > 0, rooms.initial_c)
+    rooms = rooms[rooms.start_c.notna()]
+    steady_c = rooms.outdoor_c - rooms.cop * rooms.power_kw / rooms.conductance_kw_per_c
+    decay = np.exp(-stretch.hours * rooms.conductance_kw_per_c / rooms.capacity_kwh_per_c)
+    error_c = rooms.indoor_c - steady_c - (rooms.start_c - steady_c) * decay
+    findings.check("Rooms follow their heat balance", rooms[list(where)], error_c, 1e-6, "°C")

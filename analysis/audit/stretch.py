@@ -1,0 +1,42 @@
+"""The tables of a few rounds, each read once however many checks use it."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from gridbazaar.analysis.run import Run
+
+
+class Stretch:
+    def __init__(self, run: Run, rounds: range, agents: pd.DataFrame) -> None:
+        self.run, self.rounds, self.agents = run, rounds, agents
+        self.hours: float = run.scenario["time"]["step_minutes"] / 60
+        self._read: dict[str, pd.DataFrame] = {}
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in self._read:
+            self._read[name] = self.run.table(name, where={"round": self.rounds})
+        return self._read[name]
+
+    def recorded(self, detail: str) -> list[int]:
+        """The rounds in which `[record]` kept one of the large tables."""
+        record = self.run.scenario["record"]
+        kept = detail not in record["skip"]
+        return [r for r in self.rounds if kept and r % record["every_rounds"] == 0]
+
+    def rounds_with(self, kind: str) -> set[int]:
+        events = self["events"]
+        return set(events["round"][events.kind == kind])
+
+    def markets(self, kind: str) -> Mapping[str, Mapping[str, float]]:
+        return {n: m for n, m in self.run.scenario["markets"].items() if m["kind"] == kind}
+
+    def powers(self) -> pd.DataFrame:
+        """`round`, `agent_id`, `bus` and `power_kw` of every agent."""
+        if "powers" not in self._read:
+            histories = [self[name] for name in self.run.tables if name.startswith("history_")]
+            columns = ["round", "agent_id", "power_kw"]
+            none = pd.DataFrame({"round": [0], "agent_id": [""], "power_kw": [0.0]}).iloc[:0]
+            powers = pd.concat([history[columns] for history in histories] or [none])
+            self._read["powers"] = powers.assign(bus=powers.agent_id.map(self.agents.bus))
+        return self._read["powers"]

@@ -1,0 +1,3 @@
+from gridbazaar.cli import main
+
+main()

@@ -1,0 +1,58 @@
+"""The public Python API."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gridbazaar.analysis.run import Run
+from gridbazaar.environment.errors import InputError
+from gridbazaar.simulation.folder import SUMMARY, write_json
+
+if TYPE_CHECKING:
+    from gridbazaar.simulation.model import GridModel
+    from gridbazaar.simulation.runner import OnRound
+    from gridbazaar.simulation.scenario import ScenarioLike
+
+__all__ = ["InputError", "Run", "build", "open_run", "run"]
+
+
+def run(
+    scenario: "ScenarioLike",
+    out: str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Run:
+    """Run a bundled scenario, a TOML file or a mapping of the same shape.
+
+    `overrides` maps dotted keys to values, as `--set` does. Results go to `out`, which must be new
+    or empty, or else to runs/<name>-<stamp>. Bad input raises `InputError`.
+    """
+    return _run(scenario, out, overrides)
+
+
+def build(scenario: "ScenarioLike", overrides: Mapping[str, Any] | None = None) -> "GridModel":
+    """The scenario's `mesa.Model`, to step by hand. It writes nothing."""
+    from gridbazaar.simulation.model import GridModel
+    from gridbazaar.simulation.scenario import load_study
+
+    return GridModel(load_study(scenario, overrides))
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    return Run(path)
+
+
+def _run(
+    scenario: "ScenarioLike",
+    out: str | os.PathLike[str] | None,
+    overrides: Mapping[str, Any] | None,
+    on_round: "OnRound | None" = None,
+) -> Run:
+    from gridbazaar.simulation.runner import simulate
+    from gridbazaar.simulation.scenario import load_study
+
+    result = Run(
+        simulate(load_study(scenario, overrides), None if out is None else Path(out), on_round)
+    )
+    write_json(result.path / SUMMARY, result.summary)
+    return result

@@ -1,0 +1,1 @@
+"""Scenarios, the Mesa model, the scheduler, market protocols and the recorder."""

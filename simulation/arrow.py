@@ -1,0 +1,57 @@
+"""Turns a journal's rows into Arrow tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gridbazaar.agents.journal import Column, Labels, Rows, Table
+from gridbazaar.agents.population import World
+
+_DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "agent": np.int32}
+
+
+class ArrowTables:
+    """Text and agent ids stay dictionary-encoded, so no string is made for each row."""
+
+    def __init__(self, world: World) -> None:
+        self._agent_ids = pa.array(world.agent_ids, pa.string())
+        self._time = pa.timestamp("us", tz=world.environment.clock.start.isoformat()[-6:])
+
+    def convert(self, table: Table, batches: Sequence[Rows]) -> pa.Table:
+        return pa.table({column.name: self._column(column, batches) for column in table.columns})
+
+    def _column(self, column: Column, batches: Sequence[Rows]) -> pa.Array:
+        name = column.name
+        values = [
+            b.values.get(name, np.nan) if column.type == "float" else b.values[name]
+            for b in batches
+        ]
+        if column.type == "time":
+            times = [t for t, b in zip(values, batches, strict=True) for _ in range(b.count)]
+            return pa.array(times, self._time)
+        if column.type == "text":
+            words: dict[str, int] = {}
+            codes = _join([_encode(value, words) for value in values], batches, np.int32)
+            return pa.DictionaryArray.from_arrays(codes, pa.array(words, pa.string()), safe=False)
+        joined = _join(values, batches, _DTYPES[column.type])
+        if column.type == "agent":
+            return pa.DictionaryArray.from_arrays(joined, self._agent_ids)
+        return pa.array(joined)
+
+
+def _encode(value: Any, words: dict[str, int]) -> Any:
+    if isinstance(value, Labels):
+        return _encode(value.words, words)[value.codes]
+    if isinstance(value, str):
+        return words.setdefault(value, len(words))
+    return np.array([words.setdefault(str(word), len(words)) for word in value], dtype=np.int32)
+
+
+def _join(values: Sequence[Any], batches: Sequence[Rows], dtype: Any) -> Any:
+    joined, start = np.empty(sum(batch.count for batch in batches), dtype), 0
+    for value, batch in zip(values, batches, strict=True):
+        joined[start : start + batch.count] = value
+        start += batch.count
+    return joined

@@ -1,0 +1,16 @@
+"""The agent and market kinds that a scenario can name."""
+
+from typing import Any
+
+from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.generator import Generators
+from gridbazaar.agents.hvac import HVACControllers
+from gridbazaar.agents.population import Population
+from gridbazaar.agents.wholesale import Wholesale
+from gridbazaar.simulation.market import Market
+from gridbazaar.simulation.protocols.lem import LocalMarket
+
+_POPULATIONS: tuple[type[Population[Any]], ...] = (HVACControllers, Generators, DSO, Wholesale)
+
+AGENT_KINDS = {population.member.kind: population for population in _POPULATIONS}
+MARKET_KINDS: dict[str, type[Market[Any]]] = {"lem": LocalMarket}

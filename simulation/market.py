@@ -1,0 +1,60 @@
+"""What a market gives the scheduler: its steps, its members and its settlement."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic
+
+from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.population import Population, S, World
+from gridbazaar.agents.settings import Settings
+from gridbazaar.environment.world import Conditions
+
+
+class Step:
+    """One exchange. Each action reads what has come and sends what it has to say."""
+
+    def __init__(self, name: str, *actions: Callable[[Post], None]) -> None:
+        self.name, self.actions = name, actions
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where one iteration got to. `columns` are further entries of the `iterations` table."""
+
+    residual: float
+    done: bool
+    columns: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """Steps that run again until `progress` says that they are done."""
+
+    steps: Sequence[Step]
+    progress: Callable[[], Progress]
+    most_iterations: int
+
+
+class Market(ABC, Generic[S]):
+    settings_class: ClassVar[type[Settings]]
+    day_ahead: ClassVar[bool] = False
+
+    def __init__(self, name: str, settings: S, world: World) -> None:
+        self.name, self.settings, self.world = name, settings, world
+        self.devices: list[Population[Any]] = []
+        """The populations whose energy it bills. A population is in one market at most."""
+        self.control_minutes: int | None = None
+        """If set, `control` runs this often from the start of the run, within rounds too."""
+
+    @abstractmethod
+    def exchange(self, now: Conditions) -> Sequence[Step | Repeat]:
+        """The steps that are due at the start of this round, which may be none."""
+
+    def control(self, now: Conditions) -> Sequence[Step]:
+        """The steps that steer its devices between rounds."""
+        return ()
+
+    @abstractmethod
+    def settle(self, now: Conditions, import_mw: float) -> None:
+        """Bill what was really drawn, so that the amounts sum to zero."""

@@ -1,0 +1,84 @@
+"""The Mesa model of a scenario."""
+
+from collections import Counter
+
+import mesa
+import pandas as pd
+
+from gridbazaar.agents.journal import Journal, Rows
+from gridbazaar.agents.load import FixedLoads
+from gridbazaar.agents.mailbox import Mailbox
+from gridbazaar.agents.population import World
+from gridbazaar.agents.tables import COMMON
+from gridbazaar.environment.errors import InputError, located, suggest
+from gridbazaar.simulation.arrow import ArrowTables
+from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
+from gridbazaar.simulation.scenario import Study
+from gridbazaar.simulation.scheduler import Scheduler
+from gridbazaar.simulation.surroundings import build_environment
+
+
+class GridModel(mesa.Model):  # type: ignore[misc]
+    """Each `step` is one round. `round` is the number of rounds done."""
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(rng=study.scenario.seed)
+        self.study = study
+        self.round = 0
+        try:
+            with located(study.origin):
+                self._assemble()
+        finally:
+            # Mesa 3.3 keeps every model alive in this registry.
+            getattr(mesa.Agent, "_ids", {}).pop(self, None)
+        self.setup_rows = self.world.journal.take()
+        self.latest_rows: dict[str, list[Rows]] = {}
+
+    def step(self) -> None:
+        scenario, journal = self.study.scenario, self.world.journal
+        if self.round == scenario.time.rounds:
+            raise InputError(f"all {self.round} rounds have run. Raise time.rounds for more.")
+        details = {table.detail for table in journal.tables.values() if table.detail}
+        thinned = self.round % scenario.record.every_rounds != 0
+        journal.left_out = frozenset(details if thinned else scenario.record.skip)
+        self._scheduler.run_round(self.round)
+        self.latest_rows = journal.take()
+        self.round += 1
+        self.running = self.round < scenario.time.rounds
+
+    def table(self, name: str) -> pd.DataFrame:
+        """The latest round's rows of one of the run's tables, or all of one that has no rounds."""
+        tables = self.world.journal.tables
+        if name not in tables:
+            raise InputError(f"there is no table '{name}'. {suggest(name, tables)}")
+        rows = [*self.latest_rows.get(name, [])]
+        if self.round <= 1 or tables[name].columns[0].name != "round":
+            rows = self.setup_rows.get(name, []) + rows
+        frame = ArrowTables(self.world).convert(tables[name], rows).to_pandas()
+        return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
+
+    def _assemble(self) -> None:
+        scenario, journal = self.study.scenario, Journal()
+        journal.declare(*COMMON)
+        self.world = world = World(
+            self, build_environment(scenario, journal), scenario.seed, journal
+        )
+        with located("grid.source"):
+            for element in ("load", "sgen"):
+                if world.environment.grid.nominal_mva(element)[0].size:
+                    FixedLoads(element, world)
+        for name, settings in scenario.agents.items():
+            with located(f"agents.{name}", type(settings).model_fields):
+                AGENT_KINDS[settings.kind](name, settings, world)
+        markets = []
+        for name, settings in scenario.markets.items():
+            with located(f"markets.{name}", type(settings).model_fields):
+                markets.append(MARKET_KINDS[settings.kind](name, settings, world))
+        if len(set(world.agent_ids)) < len(world.agent_ids):
+            twice = Counter(world.agent_ids).most_common(1)[0][0]
+            raise InputError(f"agents: two agents would be called '{twice}'. Rename a population.")
+        for population in world.populations.values():
+            population.introduce()
+        self._scheduler = Scheduler(
+            world, Mailbox(scenario.messages, scenario.seed, journal), markets
+        )

@@ -1,0 +1,104 @@
+"""Advances one round. It knows no market by name."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gridbazaar.agents.mailbox import Mailbox, Post
+from gridbazaar.agents.population import Population, World
+from gridbazaar.agents.tables import ENVIRONMENT, ITERATIONS
+from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.world import Conditions
+from gridbazaar.simulation.market import Market, Repeat, Step
+from gridbazaar.simulation.metering import solve_real_flow
+
+
+class Scheduler:
+    def __init__(self, world: World, mailbox: Mailbox, markets: Sequence[Market[Any]]) -> None:
+        self._world, self._mailbox = world, mailbox
+        self._markets = sorted(markets, key=lambda market: not market.day_ahead)
+        self._market_of: dict[str, Market[Any]] = {}
+        for market in markets:
+            for population in market.devices:
+                other = self._market_of.setdefault(population.name, market)
+                if other is not market:
+                    raise InputError(
+                        f"markets.{market.name}: '{population.name}' is already billed by "
+                        f"markets.{other.name}. Remove one of the two markets."
+                    )
+
+    def run_round(self, round_: int) -> None:
+        world = self._world
+        now = world.environment.conditions(round_)
+        populations = list(world.populations.values())
+        world.journal.round = round_
+        columns = (column.name for column in ENVIRONMENT.columns)
+        world.journal.add(ENVIRONMENT, **{name: getattr(now, name) for name in columns})
+        self._mailbox.open_round(round_)
+        for population in populations:
+            population.begin_round(now)
+
+        for market in self._markets:
+            for step in market.exchange(now):
+                if isinstance(step, Repeat):
+                    self._repeat(market, step, now)
+                else:
+                    self._run(market, [step], now)
+
+        for market in self._markets:
+            self._operate(market.devices, market, now)
+        self._operate([p for p in populations if p.name not in self._market_of], None, now)
+
+        import_mw = solve_real_flow(world)
+        for market in self._markets:
+            market.settle(now, import_mw)
+        for population in populations:
+            population.end_round(now)
+
+    def _run(
+        self, market: Market[Any], steps: Sequence[Step], now: Conditions, iteration: int = 0
+    ) -> None:
+        for step in steps:
+            post = Post(self._mailbox, now, market.name, step.name, iteration)
+            for action in step.actions:
+                action(post)
+
+    def _repeat(self, market: Market[Any], repeat: Repeat, now: Conditions) -> None:
+        journal = self._world.journal
+        for iteration in range(repeat.most_iterations):
+            self._run(market, repeat.steps, now, iteration)
+            progress = repeat.progress()
+            journal.add(
+                ITERATIONS,
+                market=market.name,
+                iteration=iteration,
+                residual=progress.residual,
+                **progress.columns,
+            )
+            if progress.done:
+                return
+        journal.event(
+            "no_convergence",
+            f"{market.name} stopped at its cap of {repeat.most_iterations} iterations, "
+            f"with a residual of {progress.residual:.3g}",
+        )
+
+    def _operate(
+        self, populations: Sequence[Population[Any]], market: Market[Any] | None, now: Conditions
+    ) -> None:
+        """Let devices act through the round, pausing whenever their market's control is due."""
+        period = market.control_minutes if market else None
+        start = now.round * now.minutes
+        due = range(-start % period, now.minutes, period) if period else range(0)
+        edges = sorted({0, *due, now.minutes})
+        means = [np.zeros((2, population.count)) for population in populations]
+        for minute, until in pairwise(edges):
+            if market and minute in due:
+                self._run(market, market.control(now), now, due.index(minute))
+            for population, mean in zip(populations, means, strict=True):
+                drawn = population.operate(now, (until - minute) / 60)
+                mean += np.multiply(drawn, (until - minute) / now.minutes)
+        for population, mean in zip(populations, means, strict=True):
+            population.power_kw, population.reactive_kvar = mean

@@ -1,0 +1,114 @@
+"""The scenario's own tables. Each agent and market kind brings a table of its own."""
+
+from datetime import datetime, timezone
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, SerializeAsAny
+
+from gridbazaar.agents.mailbox import ChannelSettings
+from gridbazaar.agents.settings import KindSettings, Settings
+
+
+def _instant(value: Any) -> datetime:
+    try:
+        time = datetime.fromisoformat(value) if isinstance(value, str) else value
+    except ValueError:
+        time = None
+    if not isinstance(time, datetime) or (offset := time.utcoffset()) is None:
+        raise ValueError("give a date, a time and a UTC offset, like 2022-07-19T00:00:00-05:00")
+    if not 1900 <= time.year <= 2200:
+        raise ValueError("give a year from 1900 to 2200")
+    return datetime.fromtimestamp(time.timestamp(), timezone(offset))
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError('give the name of a time zone, like "America/Toronto" or "UTC"') from None
+    return name
+
+
+def _source(least: float, most: float) -> BeforeValidator:
+    def check(value: Any) -> float | str:
+        if isinstance(value, str):
+            return value
+        if type(value) not in (int, float):
+            raise ValueError("give a file, a bundled name or a number")
+        if not least <= value <= most:
+            raise ValueError(f"a number here must be from {least:g} to {most:g}")
+        return float(value)
+
+    return BeforeValidator(check)
+
+
+class TimeSettings(Settings):
+    start: Annotated[datetime, BeforeValidator(_instant)] = _instant("2022-07-10T00:00:00-05:00")
+    """The start of round 0. Its UTC offset is the local time of the whole run."""
+    rounds: int = Field(96, ge=1, le=1_000_000)
+    """How many rounds to run."""
+    step_minutes: int = Field(15, ge=1, le=1440)
+    """The length of a round."""
+
+
+class GridSettings(Settings):
+    source: str
+    """A pandapower JSON file, `tpc84` or `ieee33`."""
+    load_scale: float = Field(1.0, ge=0)
+    """Multiplies the network's own loads, on top of the load shape."""
+    line_limit_a: PositiveFloat | None = None
+    """Replaces the rating of every line."""
+    line_limits_a: dict[str, PositiveFloat] = {}
+    """Ratings of single lines, by their buses: `{ "65-66" = 150 }`."""
+    min_vm_pu: PositiveFloat | None = None
+    """Replaces every bus's lower voltage limit."""
+    max_vm_pu: PositiveFloat | None = None
+    """Replaces every bus's upper voltage limit."""
+    max_import_mw: float | None = Field(None, ge=0)
+    """Replaces each substation's `max_p_mw`."""
+    max_export_mw: float | None = Field(None, ge=0)
+    """Replaces each substation's `min_p_mw`, with the sign turned."""
+
+
+class _SeriesSettings(Settings):
+    column: str | None = None
+    """The column to read, if the file has several."""
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    """The zone of timestamps that have no UTC offset."""
+
+
+class PriceSettings(_SeriesSettings):
+    source: Annotated[float | str, _source(-1e6, 1e6)] = "synthetic_summer"
+    """The wholesale price per MWh: a number, a CSV file or `synthetic_summer`."""
+
+
+class LoadSettings(_SeriesSettings):
+    source: Annotated[float | str, _source(0, 1e6)] = 1.0
+    """Multiplies the loads: a number, `synthetic_summer`, or a CSV with its peak as 1."""
+
+
+class WeatherSettings(Settings):
+    source: Annotated[float | str, _source(-90, 70)] = "greensboro"
+    """A TMY3 or EPW file, `greensboro`, or a constant temperature in °C with no sun or wind."""
+
+
+class RecordSettings(Settings):
+    every_rounds: int = Field(1, ge=1)
+    """Keep bids, messages, ledger and histories only in every so many rounds."""
+    skip: list[Literal["bids", "messages", "ledger", "history"]] = []
+    """Those of the four to leave empty."""
+
+
+class Scenario(Settings):
+    seed: int = Field(1, ge=0, lt=2**63)
+    """Fixes every random draw."""
+    time: TimeSettings = TimeSettings()
+    grid: GridSettings
+    prices: PriceSettings = PriceSettings()
+    load: LoadSettings = LoadSettings()
+    weather: WeatherSettings = WeatherSettings()
+    messages: ChannelSettings = ChannelSettings()
+    record: RecordSettings = RecordSettings()
+    markets: dict[str, SerializeAsAny[KindSettings]] = {}
+    agents: dict[str, SerializeAsAny[KindSettings]] = {}

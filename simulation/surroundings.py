@@ -1,0 +1,63 @@
+"""Builds a scenario's environment."""
+
+import pandapower as pp
+
+from gridbazaar.agents.journal import Journal
+from gridbazaar.environment.clock import DAY_S, Clock
+from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.grid import Grid
+from gridbazaar.environment.limits import Limits
+from gridbazaar.environment.networks import load_network, rate_lines
+from gridbazaar.environment.series import load_factors, prices_per_mwh
+from gridbazaar.environment.weather import weather_over_rounds
+from gridbazaar.environment.world import Environment
+from gridbazaar.simulation.schema import GridSettings, Scenario
+
+
+def build_environment(scenario: Scenario, journal: Journal) -> Environment:
+    time, prices, load = scenario.time, scenario.prices, scenario.load
+    clock = Clock(time.start, time.rounds, time.step_minutes)
+    with located("prices.source"):
+        wholesale = prices_per_mwh(prices.source, clock, prices.column, prices.timezone)
+    with located("load.source"):
+        shape = load_factors(load.source, clock, load.column, load.timezone)
+    with located("weather.source"):
+        weather = weather_over_rounds(scenario.weather.source, clock)
+    if weather.station_utc_offset_s is not None:
+        apart_s = (clock.utc_offset_s - weather.station_utc_offset_s) % DAY_S
+        if (hours := min(apart_s, DAY_S - apart_s) / 3600) > 1:
+            journal.event(
+                "notice",
+                f"the weather station's zone is {hours:g} hours from that of time.start, so its "
+                "noon is not the run's noon",
+            )
+    limits = Limits(_build_grid(scenario.grid))
+    return Environment(clock, limits, weather, wholesale, shape * scenario.grid.load_scale)
+
+
+def _build_grid(settings: GridSettings) -> Grid:
+    with located("grid.source"):
+        net = load_network(settings.source)
+    _set_limits(net, settings)
+    with located("grid.source"):
+        grid = Grid(net)
+    if (crossed := grid.min_vm_pu > grid.max_vm_pu).any():
+        raise InputError(
+            f"grid: at bus {grid.buses[crossed][0]}, min_vm_pu is above max_vm_pu. Lower it."
+        )
+    return grid
+
+
+def _set_limits(net: pp.pandapowerNet, settings: GridSettings) -> None:
+    if settings.line_limit_a is not None:
+        net.line["max_i_ka"] = settings.line_limit_a / 1000
+    with located("grid.line_limits_a"):
+        rate_lines(net, settings.line_limits_a)
+    if settings.min_vm_pu is not None:
+        net.bus["min_vm_pu"] = settings.min_vm_pu
+    if settings.max_vm_pu is not None:
+        net.bus["max_vm_pu"] = settings.max_vm_pu
+    if settings.max_import_mw is not None:
+        net.ext_grid["max_p_mw"] = settings.max_import_mw
+    if settings.max_export_mw is not None:
+        net.ext_grid["min_p_mw"] = 0.0 - settings.max_export_mw
