@@ -66,8 +66,8 @@ class Grid:
         if len(set(self.slack)) < len(self.slack):
             raise InputError("two external grids feed one bus. Take one out of service.")
         self.free: Ints = np.setdiff1d(np.arange(self.node_count), self.slack)
-        self.free_admittance = self.admittance[self.free][:, self.free].tocsc()
-        self.impedance = splu(self.free_admittance)
+        self.free_admittance = self.admittance[self.free][:, self.free].tocoo()
+        self.impedance = splu(self.free_admittance.tocsc())
         self.idle_voltage: Phasors = np.array(case["V"], dtype=complex)
         self.idle_voltage[self.free] = -self.impedance.solve(
             self.admittance[self.free][:, self.slack] @ self.idle_voltage[self.slack]
@@ -75,7 +75,8 @@ class Grid:
 
     def positions(self, buses: Ints) -> Ints:
         """Where each bus stands in `self.buses`."""
-        strangers = buses[~np.isin(buses, self.buses)]
+        positions = np.searchsorted(self.buses, buses)
+        strangers = buses[self.buses.take(positions, mode="clip") != buses]
         if strangers.size and strangers[0] in self.net.bus.index:
             raise InputError(
                 f"bus {strangers[0]} is out of service or cut off from the substation. "
@@ -88,7 +89,7 @@ class Grid:
                 f"bus {strangers[0]} is not in {self.net.name or 'the network'}, "
                 f"whose buses are {first} to {last}{gaps}."
             )
-        return np.searchsorted(self.buses, buses)
+        return positions
 
     def by_bus(self, buses: Ints, power: Phasors) -> Phasors:
         return sum_power_by(self.positions(buses), power, self.buses.size)

@@ -41,6 +41,7 @@ class Limits:
             *self._add_voltages(),
         ]
         self._phasors = sparse.vstack(blocks, format="csr")
+        self._from_slack = grid.admittance[grid.slack].toarray().conj().T
         self._phasor_count = len(self.rows)
         self._substation, self._component = self._add_substations()
         self.sign = np.array([row.sign for row in self.rows])
@@ -64,10 +65,9 @@ class Limits:
         weight[grid.slack[self._substation[others]], 1 + np.flatnonzero(~sized)] = self._component[
             others
         ]
-        by_voltage = grid.admittance.T @ (weight * flow.voltage.conj()[:, None])
-        by_voltage = by_voltage.conj()
+        by_voltage = self._from_slack @ (weight.conj() * flow.voltage[:, None])[grid.slack]
         if sized.any():
-            matrix = self._phasors[rows[sized]].toarray()
+            matrix = self._dense(rows[sized])
             phase = np.exp(1j * np.angle(matrix @ flow.voltage))
             by_voltage[:, 1 + np.flatnonzero(sized)] = matrix.conj().T * phase
         gradients = sensitivity.load_gradient(by_voltage) + weight
@@ -76,11 +76,19 @@ class Limits:
     def curvature(self, flow: Flow, rows: Ints, weights: Floats, change: Phasors) -> Floats:
         """Second derivative of the weighted excess along each pair of voltage changes."""
         used = (rows < self._phasor_count) & (weights > 0)
-        matrix = self._phasors[rows[used]]
+        matrix = self._dense(rows[used])
         phasor = matrix @ flow.voltage
         turn = ((matrix @ change) * np.exp(-1j * np.angle(phasor))[:, None]).imag
         scale = weights[used] * self.sign[rows[used]] / np.maximum(np.abs(phasor), 1e-9)
         return np.asarray(turn.T @ (scale[:, None] * turn))
+
+    def _dense(self, rows: Ints) -> Phasors:
+        """For a few rows this is several times faster than SciPy's indexing."""
+        matrix = self._phasors
+        dense = np.zeros((rows.size, self.grid.node_count), dtype=complex)
+        for into, start, stop in zip(dense, matrix.indptr[rows], matrix.indptr[rows + 1], strict=True):
+            into[matrix.indices[start:stop]] = matrix.data[start:stop]
+        return dense
 
     def _add_branches(self, kind: str, branches: Branches) -> list[sparse.csr_array]:
         first, second = (

@@ -76,7 +76,7 @@ class Sensitivity:
     def __init__(self, flow: Flow) -> None:
         self._grid = grid = flow.grid
         # dS = conj(I)·dV + V·conj(Y·dV), split into real and imaginary parts.
-        entries = grid.free_admittance.tocoo()
+        entries = grid.free_admittance
         size = grid.free.size
         own = np.arange(size)
         a = flow.current[grid.free].conj()

@@ -1,5 +1,7 @@
 """The command line. Heavy libraries are imported inside the commands that need them."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -172,6 +174,9 @@ def _progress(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def main() -> None:
+    # Importing the scientific libraries makes a million objects, none of them garbage.
+    gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
     try:
         app()
     except InputError as error:

@@ -4,6 +4,7 @@ from collections import Counter
 
 import mesa
 import pandas as pd
+from threadpoolctl import ThreadpoolController
 
 from gridbazaar.agents.journal import Journal, Rows
 from gridbazaar.agents.load import FixedLoads
@@ -31,6 +32,7 @@ class GridModel(mesa.Model):  # type: ignore[misc]
         finally:
             # Mesa 3.3 keeps every model alive in this registry.
             getattr(mesa.Agent, "_ids", {}).pop(self, None)
+        self._threads = ThreadpoolController()
         self.setup_rows = self.world.journal.take()
         self.latest_rows: dict[str, list[Rows]] = {}
 
@@ -41,7 +43,9 @@ class GridModel(mesa.Model):  # type: ignore[misc]
         details = {table.detail for table in journal.tables.values() if table.detail}
         thinned = self.round % scenario.record.every_rounds != 0
         journal.left_out = frozenset(details if thinned else scenario.record.skip)
-        self._scheduler.run_round(self.round)
+        # The matrices are small: more threads only slow them, and would change their rounding.
+        with self._threads.limit(limits=1, user_api="blas"):
+            self._scheduler.run_round(self.round)
         self.latest_rows = journal.take()
         self.round += 1
         self.running = self.round < scenario.time.rounds

@@ -3,6 +3,7 @@
 import hashlib
 import platform
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,10 @@ _LIBRARIES = ("mesa", "numpy", "scipy", "pandas", "pandapower", "pvlib", "daqp",
 
 
 class Recorder:
-    """All tables are cut into parts at the same rounds. The manifest counts the rounds stored."""
+    """All tables are cut into parts at the same rounds. The manifest counts the rounds stored.
+
+    One part is written by a second thread while the next is simulated.
+    """
 
     def __init__(
         self,
@@ -35,6 +39,8 @@ class Recorder:
     ) -> None:
         self._folder, self._tables, self._arrow = folder, world.journal.tables, ArrowTables(world)
         self._pending: list[Mapping[str, Sequence[Rows]]] = []
+        self._writer = ThreadPoolExecutor(1)
+        self._writing: Future[None] | None = None
         self._setup: Mapping[str, Sequence[Rows]] = {}
         self._manifest: dict[str, Any] = {
             "format_version": layout.FORMAT_VERSION,
@@ -72,17 +78,33 @@ class Recorder:
             self._flush()
 
     def finish(self, status: str) -> None:
-        self._manifest = {**self._manifest, "status": status}
-        self._flush()
+        try:
+            self._flush()
+            self._wait()
+        finally:
+            self._writer.shutdown()
+            whole = self._manifest["rounds_done"] == self._manifest["rounds"]
+            self._manifest["status"] = status if whole or status != "complete" else "failed"
+            self._write_manifest()
+
+    def _wait(self) -> None:
+        """Raises what the writer raised, so that no part is stored after a missing one."""
+        if self._writing is not None:
+            self._writing.result()
 
     def _flush(self) -> None:
+        self._wait()
+        if self._pending:
+            rounds, self._pending = self._pending, []
+            self._writing = self._writer.submit(self._store, rounds)
+
+    def _store(self, rounds: Sequence[Mapping[str, Sequence[Rows]]]) -> None:
         first = self._manifest["rounds_done"]
         for table in self._tables.values():
-            if rows := [batch for each in self._pending for batch in each.get(table.name, [])]:
+            if rows := [batch for each in rounds for batch in each.get(table.name, [])]:
                 earlier = self._setup.get(table.name, []) if first == 0 else []
                 self._write(table, [*earlier, *rows], first)
-        # One statement, so that an interrupt cannot leave rounds both counted and pending.
-        self._manifest["rounds_done"], self._pending = first + len(self._pending), []
+        self._manifest["rounds_done"] = first + len(rounds)
         self._write_manifest()
 
     def _write(self, table: Table, rows: Sequence[Rows], first_round: int) -> None:
@@ -91,6 +113,8 @@ class Recorder:
                 self._arrow.convert(table, rows),
                 draft,
                 compression="zstd",
+                use_dictionary=[c.name for c in table.columns if c.type in ("text", "agent")],
+                write_statistics=["round"],
                 # Without Arrow's own schema, text reads back as plain strings. A zone needs it.
                 store_schema=any(column.type == "time" for column in table.columns),
             )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Phasors
+from gridbazaar.environment.arrays import Floats, Phasors, sum_by
 from gridbazaar.environment.limits import Limit, Limits
 from gridbazaar.environment.powerflow import Flow
 from gridbazaar.markets.book import Book
@@ -48,7 +48,8 @@ def clear_on_network(
     grid = limits.grid
     if background_mva is None:
         background_mva = np.zeros(grid.buses.size, dtype=complex)
-    curves = Curves(book, grid.node_of_bus[grid.positions(book.bus)], cap_per_mwh)
+    positions = grid.positions(book.bus)
+    curves = Curves(book, grid.node_of_bus[positions], cap_per_mwh)
     problem = Problem(limits, curves, grid.by_node(background_mva), wholesale_per_mwh, cap_per_mwh)
     optimum = maximise_welfare(problem)
     dispatch, shadow = optimum.dispatch, highest_shadow_prices(problem, optimum)
@@ -58,10 +59,11 @@ def clear_on_network(
         for i in np.flatnonzero(dispatch.excess_mw >= -BINDING_MW)
     )
     cleared_kw = curves.cleared_kw(dispatch.filled_mw, faced)
-    drawn_mva = np.where(book.sells, -cleared_kw, cleared_kw) * (1 + 1j * book.kvar_per_kw) / 1000
+    drawn_mw = np.where(book.sells, -cleared_kw, cleared_kw) / 1000
+    p_mw, q_mvar = (sum_by(positions, drawn_mw * k, grid.buses.size) for k in (1, book.kvar_per_kw))
     return Clearing(
         cleared_kw=cleared_kw,
-        load_mva=background_mva + grid.by_bus(book.bus, drawn_mva),
+        load_mva=background_mva + p_mw + 1j * q_mvar,
         prices=split_prices(problem, optimum, shadow),
         binding=binding,
         flow=dispatch.flow,

@@ -19,7 +19,7 @@ RESIDUE_MW = 1e-9  # less than this is rounding error, not power
 # Each step slopes by half a tick in favour of trading. That makes the optimum unique: a block at
 # exactly the market price is cleared, and tied blocks at different buses share alike.
 _SLOPE_PER_MWH = TICK_PER_MWH / 2
-_NEIGHBOURS = 4
+_UNBUNDLED = 4
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,8 @@ class Curves:
         curve, size_mw, filled_mw = self.curve[real], self.size_mw[real], filled_mw[real]
         passed = sum_by(curve, (filled_mw == size_mw).astype(float), self.count)
         distance = np.arange(real.size) - np.searchsorted(curve, curve) - passed[curve]
-        keep = loose[real] | ((np.abs(distance) <= _NEIGHBOURS) & ~self.firm[real])
-        far = np.maximum(np.abs(distance) - _NEIGHBOURS, 0)
+        keep = loose[real] | ((np.abs(distance) <= 1) & ~self.firm[real])
+        far = np.maximum(np.abs(distance) - _UNBUNDLED, 0)
         bundle = np.sign(distance) * (np.abs(distance) - far + np.ceil(np.log2(far + 1)))
         # The step to the price cap is too tall to be smoothed into a slope.
         bundle = np.where(self.firm[real], distance + 0.5, bundle)

@@ -143,6 +143,7 @@ def _best_move(
         moving, index = np.unique(segments.curve, return_inverse=True)
         hessian = _convex_curvature(problem, dispatch, shadow, moving)[index][:, index]
         cost = problem.wholesale_per_mwh * curves.prices_faced(dispatch.import_gradient)
+        at_bound = (segments.most_mw == 0).astype(float) - (segments.least_mw == 0)
         move_mw, _, status, report = daqp.solve(
             np.ascontiguousarray(hessian + np.diag(segments.slope + damping)),
             cost[segments.curve] - segments.value_per_mwh,
@@ -150,6 +151,7 @@ def _best_move(
             np.concatenate([segments.most_mw, -dispatch.excess_mw]),
             np.concatenate([segments.least_mw, np.full(shadow.size, -1e30)]),
             primal_tol=1e-11,
+            dual_start=np.concatenate([at_bound * (damping == 0), np.zeros(shadow.size)]),
         )
         if status == 1:
             move_mw = sum_by(segments.curve, move_mw, curves.count)

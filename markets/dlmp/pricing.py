@@ -43,27 +43,35 @@ def highest_shadow_prices(problem: Problem, optimum: Optimum) -> Floats:
     # A step that is filled bounds its price from above, and one with room bounds it from below.
     filled = dispatch.filled_mw > BINDING_MW
     roomy = curves.size_mw - dispatch.filled_mw > BINDING_MW
-    nodes = problem.limits.grid.node_of_bus
-    ceiling = 1000 * problem.cap_per_mwh  # met only where no block could give way
-    result = linprog(
-        c=-dispatch.limit_gradients[nodes][:, binding].real.sum(axis=0),
-        A_ub=np.vstack([effect[filled], -effect[roomy]]),
-        b_ub=np.maximum(np.concatenate([gain[filled], -gain[roomy]]), 0.0),
-        bounds=[(-own, max(ceiling - own, 0.0)) for own in shadow[binding]],
-    )
-    if not result.success:
-        raise ClearingError(f"no prices were found for the dispatch: {result.message}")
-    shadow[binding] += result.x
+    rise = np.zeros(effect.shape[1])
+    if not _is_pinned(effect[filled & roomy]):
+        ceiling = 1000 * problem.cap_per_mwh  # met only where no block could give way
+        at_buses = dispatch.limit_gradients[problem.limits.grid.node_of_bus].real
+        result = linprog(
+            c=-at_buses[:, binding].sum(axis=0),
+            A_ub=np.vstack([effect[filled], -effect[roomy]]),
+            b_ub=np.maximum(np.concatenate([gain[filled], -gain[roomy]]), 0.0),
+            bounds=[(-own, max(ceiling - own, 0.0)) for own in shadow[binding]],
+        )
+        if not result.success:
+            raise ClearingError(f"no prices were found for the dispatch: {result.message}")
+        rise = result.x
+    shadow[binding] += rise
     shadow[shadow < TICK_PER_MWH / 1000] = 0
 
     # Take the tie-breaking slope out again, so that a marginal block sets exactly its own price.
-    gain = gain - effect @ result.x
+    gain = gain - effect @ rise
     marginal = (filled | roomy) & (np.abs(gain) < TICK_PER_MWH)
     used = shadow[binding] > 0
     nudge = np.linalg.lstsq(effect[marginal][:, used], gain[marginal], rcond=1e-2)[0]
     if np.abs(effect[:, used] @ nudge).max(initial=0.0) < 10 * TICK_PER_MWH:
         shadow[np.flatnonzero(binding)[used]] += nudge
     return np.maximum(shadow, 0.0)
+
+
+def _is_pinned(effect: Floats) -> bool:
+    """Whether the steps that are cleared in part leave the shadow prices no freedom."""
+    return effect.size > 0 and np.linalg.matrix_rank(effect, tol=1e-3) == effect.shape[1]
 
 
 def split_prices(problem: Problem, optimum: Optimum, shadow_per_mwh: Floats) -> Prices:

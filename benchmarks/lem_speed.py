@@ -1,0 +1,89 @@
+"""Time the real-time market against pandapower's AC OPF on the same bids, in one run.
+
+    python benchmarks/lem_speed.py
+
+Pandapower gets the book already merged by bus and price, and only `runopp` itself is timed.
+Gridbazaar is timed from the raw book, merging included.
+"""
+
+import copy
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandapower as pp
+
+import gridbazaar
+from gridbazaar.markets.dlmp.clearing import clear_on_network
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from reference_opf import as_opf
+
+
+def rounds_of_the_day() -> list[tuple]:
+    """The arguments with which the DSO cleared each round."""
+    with mock.patch("gridbazaar.agents.dso.clear_on_network", wraps=clear_on_network) as spy:
+        gridbazaar.build("lem").run_model()
+    return [call.args for call in spy.call_args_list]
+
+
+def seconds(action, *arguments, **keywords) -> float:
+    start = time.perf_counter()
+    action(*arguments, **keywords)
+    return time.perf_counter() - start
+
+
+def whole_day() -> tuple[float, float]:
+    """Seconds and peak GB of the command, start-up included."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "gridbazaar", "run", "lem", "--no-report", "--out", out]
+        start = time.perf_counter()
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit("The run failed.")
+        bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+        return time.perf_counter() - start, usage.ru_maxrss * bytes_per_unit / 1e9
+
+
+def main() -> None:
+    days = [whole_day() for _ in range(3)]
+    rounds = rounds_of_the_day()
+    ours = [statistics.median(seconds(clear_on_network, *r) for _ in range(3)) for r in rounds]
+    theirs = {}
+    print("round  blocks  limit binds  gridbazaar    runopp   ratio  largest price gap")
+    for index in range(2, len(rounds), 8):
+        limits, book, wholesale, cap, _ = rounds[index]
+        clearing = clear_on_network(*rounds[index])
+        net = as_opf(limits.grid.net, book, wholesale, cap)
+        try:
+            if not theirs:
+                pp.runopp(copy.deepcopy(net), numba=False)  # its first call also imports
+            theirs[index] = seconds(pp.runopp, net, numba=False)
+        except pp.OPFNotConverged:
+            print(f"{index:5}  runopp did not converge")
+            continue
+        gap = np.abs(net.res_bus.lam_p / clearing.prices.price_per_mwh - 1).max()
+        print(
+            f"{index:5}  {book.bus.size:6}  {'yes' if clearing.binding else 'no':>11}  "
+            f"{1000 * ours[index]:7.1f} ms  {theirs[index]:6.2f} s  "
+            f"{theirs[index] / ours[index]:6.0f}  {gap:17.3%}"
+        )
+    call_s = statistics.median(theirs.values())
+    ratios = [theirs[index] / ours[index] for index in theirs]
+    day_s, peak_gb = statistics.median(s for s, _ in days), max(gb for _, gb in days)
+    print(f"\nrunopp, median: {call_s:.2f} s")
+    print(f"All 96 rounds: mean {1000 * np.mean(ours):.1f} ms, slowest {1000 * max(ours):.1f} ms")
+    print(f"Ratio: median {statistics.median(ratios):.0f}, least {min(ratios):.0f} (target 30)")
+    print(f"Whole day: {day_s:.1f} s = {day_s / call_s:.1f} runopp calls (target 15)")
+    print(f"Peak memory: {peak_gb:.2f} GB (target 1.5)")
+
+
+if __name__ == "__main__":
+    main()
