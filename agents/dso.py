@@ -58,7 +58,6 @@ class DSO(SoleAgent[DSOSettings]):
     def open_market(self, customers: Ints, subscribers: Ints, cap_per_mwh: float) -> None:
         """`subscribers` are told their price in every round, with or without an award."""
         self._customers, self._subscribers, self._cap_per_mwh = customers, subscribers, cap_per_mwh
-        self.world.journal.declare(CLEARINGS)
         self._metered_kva: Phasors = np.zeros(len(self.world.agent_ids), dtype=complex)
 
     def begin_round(self, now: Conditions) -> None:
@@ -67,8 +66,7 @@ class DSO(SoleAgent[DSOSettings]):
 
     def read_meters(self, populations: Sequence[Population[Any]]) -> None:
         for population in populations:
-            metered_kva = population.power_kw + 1j * population.reactive_kvar
-            self._metered_kva[population.numbers] = metered_kva
+            self._metered_kva[population.numbers] = population.drawn_kva
 
     def send_opening_price(self, post: Post) -> None:
         """Before any price has been set, bidders go by the wholesale price."""

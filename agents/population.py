@@ -9,7 +9,7 @@ import numpy as np
 from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
 from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
-from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, stream
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.world import Conditions, Environment
 
@@ -126,6 +126,10 @@ class Population(Generic[S]):
         world.agent_ids += labels or [f"{self.name}-{row}" for row in range(self.count)]
         world.agent_buses = np.concatenate([world.agent_buses, buses])
         self.agents = [self.member(self, row) for row in range(self.count)]
+
+    @property
+    def drawn_kva(self) -> Phasors:
+        return np.asarray(self.power_kw + 1j * self.reactive_kvar, dtype=np.complex128)
 
     def holds(self, numbers: Ints) -> Bools:
         return (numbers >= self.first) & (numbers < self.first + self.count)

@@ -31,7 +31,7 @@ LABELS = (
     ("failed_rounds", "Failed rounds", "{}"),
     ("in_band_percent", "Occupied rooms in band", "{:.2f}%"),
     ("too_warm_percent", "  too warm", "{:.2f}%"),
-    ("too_cold_percent", "  too cold", "{:.2f}%"),
+    ("too_cold_percent", "  too cold (units only cool)", "{:.2f}%"),
     ("mean_above_setpoint_c", "Mean room less setpoint", "{:+.2f} °C"),
 )
 

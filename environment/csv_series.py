@@ -84,10 +84,11 @@ def _split(text: str) -> tuple[list[str], list[_Row], str]:
 
 
 def _value_column(header: list[str], rows: list[_Row], column: str | None) -> int:
-    filled = [i for i in range(1, len(header)) if any(cells[i] for _, cells in rows)]
+    numeric = re.compile(r"\W*\d")
+    filled = [i for i in range(1, len(header)) if any(numeric.match(cells[i]) for _, cells in rows)]
     names = [header[i] for i in filled]
     if not filled:
-        raise InputError("has no values after its timestamps. Separate the two with a comma.")
+        raise InputError("has no numbers after its timestamps. Separate the two with a comma.")
     if column is not None:
         filled = [i for i in filled if header[i].casefold() == column.strip().casefold()]
         if not filled:

@@ -86,7 +86,9 @@ class Limits:
         """For a few rows this is several times faster than SciPy's indexing."""
         matrix = self._phasors
         dense = np.zeros((rows.size, self.grid.node_count), dtype=complex)
-        for into, start, stop in zip(dense, matrix.indptr[rows], matrix.indptr[rows + 1], strict=True):
+        for into, start, stop in zip(
+            dense, matrix.indptr[rows], matrix.indptr[rows + 1], strict=True
+        ):
             into[matrix.indices[start:stop]] = matrix.data[start:stop]
         return dense
 

@@ -16,7 +16,7 @@ def pv_share(weather: Weather) -> Floats:
     """A horizontal array: PVWatts at Faiman's cell temperature, less system losses."""
     cell_c = pvlib.temperature.faiman(weather.ghi_w_m2, weather.outdoor_c, weather.wind_m_s)
     direct = pvlib.pvsystem.pvwatts_dc(weather.ghi_w_m2, cell_c, 1.0, PV_POWER_PER_C)
-    return np.clip(np.asarray(direct, dtype=float) * PV_SYSTEM_EFFICIENCY, 0.0, 1.0)
+    return np.asarray(np.clip(direct * PV_SYSTEM_EFFICIENCY, 0.0, 1.0))
 
 
 def wind_share(weather: Weather) -> Floats:

@@ -54,7 +54,9 @@ def repeat_daily(values: Floats, clock: Clock) -> Floats:
     edges_s = clock.edges_s + clock.utc_offset_s
     edges_s -= edges_s[0] // DAY_S * DAY_S
     steps = np.tile(values, int(edges_s[-1] // DAY_S) + 1)
-    return mean_of_steps(np.arange(steps.size + 1) * (DAY_S / values.size), steps, edges_s)
+    return mean_of_steps(
+        np.linspace(0.0, steps.size / values.size * DAY_S, steps.size + 1), steps, edges_s
+    )
 
 
 def _profile(name: str, column: str, clock: Clock) -> Floats:

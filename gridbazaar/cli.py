@@ -174,8 +174,9 @@ def _progress(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def main() -> None:
-    # Importing the scientific libraries makes a million objects, none of them garbage.
-    gc.set_threshold(200_000, 50, 50)
+    # Importing the scientific libraries makes a million objects. Searching them for garbage, again
+    # and again and once more at exit, would take seconds.
+    gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
         app()

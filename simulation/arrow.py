@@ -29,8 +29,9 @@ class ArrowTables:
             for b in batches
         ]
         if column.type == "time":
-            times = [t for t, b in zip(values, batches, strict=True) for _ in range(b.count)]
-            return pa.array(times, self._time)
+            # As integers: pandapower's imports tell Arrow to drop the zone of a datetime.
+            microseconds = [round(time.timestamp() * 1e6) for time in values]
+            return pa.array(_join(microseconds, batches, np.int64)).cast(self._time)
         if column.type == "text":
             words: dict[str, int] = {}
             codes = _join([_encode(value, words) for value in values], batches, np.int32)

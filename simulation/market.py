@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic
 
+from gridbazaar.agents.journal import Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Population, S, World
 from gridbazaar.agents.settings import Settings
@@ -39,9 +40,12 @@ class Repeat:
 class Market(ABC, Generic[S]):
     settings_class: ClassVar[type[Settings]]
     day_ahead: ClassVar[bool] = False
+    tables: ClassVar[tuple[Table, ...]] = ()
+    """Those that it adds to the common ones."""
 
     def __init__(self, name: str, settings: S, world: World) -> None:
         self.name, self.settings, self.world = name, settings, world
+        world.journal.declare(*self.tables)
         self.devices: list[Population[Any]] = []
         """The populations whose energy it bills. A population is in one market at most."""
         self.control_minutes: int | None = None

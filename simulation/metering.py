@@ -13,10 +13,9 @@ _EXCESS_FLOOR = 1e-5  # for a limit of zero, such as a ban on export
 def solve_real_flow(world: World) -> float:
     """Record the round's flows, and return the import in MW."""
     grid, journal = world.environment.grid, world.journal
-    load_mva = np.zeros(grid.buses.size, dtype=complex)
+    load_mva = np.zeros(grid.buses.size, dtype=np.complex128)
     for population in world.populations.values():
-        drawn_kva = population.power_kw + 1j * population.reactive_kvar
-        load_mva += grid.by_bus(population.bus, drawn_kva / 1000)
+        load_mva += grid.by_bus(population.bus, population.drawn_kva / 1000)
     load_mw = float(load_mva.real.sum())
     flow = None
     try:

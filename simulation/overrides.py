@@ -35,7 +35,7 @@ def assign(scenario: dict[str, Any], key: str, value: Any) -> None:
     parts = [part.strip("\"' ") for part in key.split(".")]
     node: Any = scenario
     for depth, part in enumerate(parts):
-        place: str | int = part
+        place: Any = part
         parent = ".".join(parts[:depth])
         if isinstance(node, list):
             if not part.isdecimal() or int(part) >= len(node):

@@ -38,7 +38,9 @@ def cone_cost_per_hour(net, book, wholesale):
     """The branch-flow cone relaxation of a radial feeder: a bound that no dispatch can beat."""
     lines = net.line[net.line.in_service]
     kv, buses = net.bus.vn_kv.iloc[0], np.eye(len(net.bus))
-    r, x = (lines[c].values * lines.length_km.values / kv**2 for c in ("r_ohm_per_km", "x_ohm_per_km"))
+    r, x = (
+        lines[c].values * lines.length_km.values / kv**2 for c in ("r_ohm_per_km", "x_ohm_per_km")
+    )
     start, end, at = buses[lines.from_bus], buses[lines.to_bus], buses[book.bus]
     p, q, current2 = (cp.Variable(len(lines)) for _ in range(3))
     voltage2, cleared = cp.Variable(len(net.bus)), cp.Variable(book.bus.size)
@@ -53,7 +55,9 @@ def cone_cost_per_hour(net, book, wholesale):
             active[1:] == 0,
             reactive[1:] == 0,
             end @ voltage2 == start @ voltage2 - drop,
-            cp.SOC(current2 + start @ voltage2, cp.vstack([2 * p, 2 * q, current2 - start @ voltage2])),
+            cp.SOC(
+                current2 + start @ voltage2, cp.vstack([2 * p, 2 * q, current2 - start @ voltage2])
+            ),
             current2 <= 3 * (kv * np.minimum(lines.max_i_ka.values, 1)) ** 2,
             voltage2[0] == 1,
             voltage2 >= net.bus.min_vm_pu.values**2,

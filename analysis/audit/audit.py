@@ -21,6 +21,7 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
     for rounds in stretches(run):
         stretch = Stretch(run, rounds, agents)
         physics.check_completeness(stretch, findings)
+        physics.check_times(stretch, findings)
         physics.check_flows(stretch, referee, findings)
         physics.check_bus_totals(stretch, findings)
         physics.check_inverter_rooms(stretch, findings)

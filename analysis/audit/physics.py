@@ -22,6 +22,12 @@ def check_completeness(stretch: Stretch, findings: Findings) -> None:
         findings.check("Every round is stored", where, np.where(present, 0, np.nan), 0)
 
 
+def check_times(stretch: Stretch, findings: Findings) -> None:
+    rounds, start = stretch["environment"], stretch.run.scenario["time"]["start"]
+    error_s = (rounds.time - start).dt.total_seconds() - 3600 * stretch.hours * rounds["round"]
+    findings.check("Rounds start on time", rounds[["round"]], error_s, 1e-3, "s")
+
+
 def check_flows(stretch: Stretch, referee: Referee, findings: Findings) -> None:
     net = referee.net
     for feeder in stretch["feeder"].itertuples():

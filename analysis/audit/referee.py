@@ -58,7 +58,7 @@ class Referee:
             "reactive_import": (exchange.q_mvar, grids, "max_q_mvar", np.nan),
             "reactive_export": (exchange.q_mvar, grids, "min_q_mvar", np.nan),
         }
-        parts = []
+        parts: list[tuple[str, int, float, float]] = []
         for kind, (value, table, column, default) in rows.items():
             bound = np.full(len(value), np.nan)
             if column in table:

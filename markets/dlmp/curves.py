@@ -83,7 +83,7 @@ class Curves:
     def wanted_mw(self, price_per_mwh: Floats) -> Floats:
         """How much of each step would be filled if its curve faced a given price."""
         share = (self._top_per_mwh - price_per_mwh[self.curve]) / _SLOPE_PER_MWH
-        return self.size_mw * np.clip(share, 0.0, 1.0)
+        return np.asarray(self.size_mw * np.clip(share, 0.0, 1.0))
 
     def load_mva(self, filled_mw: Floats, node_count: int) -> Phasors:
         load_mw = self.total(filled_mw) - self.offered_mw

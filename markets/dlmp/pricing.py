@@ -89,7 +89,8 @@ def split_prices(problem: Problem, optimum: Optimum, shadow_per_mwh: Floats) -> 
     voltage = gradients @ (shadow_per_mwh * on_voltage)
     uncapped = energy + loss + congestion + voltage
     price = np.clip(uncapped, -problem.cap_per_mwh, problem.cap_per_mwh)
-    beyond, size = uncapped - price, np.abs(congestion) + np.abs(voltage)
+    price[np.abs(price) < 1e-9] = 0.0  # rounding must not make a zero price negative
+    beyond, size = np.where(price == 0, 0.0, uncapped - price), np.abs(congestion) + np.abs(voltage)
     cut = np.divide(beyond, size, out=np.zeros(nodes.size), where=size > 0)
     return Prices(
         price_per_mwh=price,

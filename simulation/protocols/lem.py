@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.dso import CLEARINGS, DSO
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.hvac import HVACControllers
 from gridbazaar.agents.load import FixedLoads
@@ -31,6 +31,7 @@ class LEMSettings(KindSettings):
 
 class LocalMarket(Market[LEMSettings]):
     settings_class = LEMSettings
+    tables = (CLEARINGS,)
 
     def __init__(self, name: str, settings: LEMSettings, world: World) -> None:
         super().__init__(name, settings, world)

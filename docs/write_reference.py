@@ -1,0 +1,78 @@
+"""Write reference.md from the scenario schema and the table definitions."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+
+import tomli_w
+
+from gridbazaar.agents.journal import EVENTS, Table
+from gridbazaar.agents.load import FixedLoad
+from gridbazaar.agents.settings import Settings
+from gridbazaar.agents.tables import COMMON
+from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
+from gridbazaar.simulation.schema import Scenario
+from gridbazaar.simulation.validation import nested_schema
+
+PAGE = Path(__file__).with_name("reference.md")
+
+OPENING = """# Reference
+
+Written by `python docs/write_reference.py`. A name ends in its unit: `_kw`, `_c` for °C, `_per_mwh`
+for money per MWh. Where a default is a pair, give one number or a range `[low, high]`, from which
+each agent draws uniformly.
+"""
+
+
+def keys(schema: type[Settings], prefix: str = "") -> Iterator[str]:
+    for name, field in schema.model_fields.items():
+        if name in ("kind", "agents", "markets"):
+            continue
+        if field.description:
+            yield f"| `{prefix}{name}` | {default(field)} | {field.description} |"
+        if inner := nested_schema(field.annotation):
+            listed = "list" in str(field.annotation)
+            yield from keys(inner, f"{prefix}{name}{'.N' * listed}.")
+
+
+def default(field) -> str:
+    value = field.default
+    if field.is_required():
+        return "required"
+    if value is None or value == {}:
+        return "none"
+    if isinstance(value, list | tuple) and len(value) > 4:
+        return "see the market's page"
+    if isinstance(value, datetime):
+        return f"`{value.isoformat()}`"
+    if isinstance(value, list | tuple):
+        return f"`{list(value)}`"
+    return f"`{tomli_w.dumps({'v': value})[4:].strip()}`"
+
+
+def key_table(title: str, schema: type[Settings]) -> str:
+    rows = "\n".join(keys(schema))
+    body = f"| Key | Default | Meaning |\n|---|---|---|\n{rows}" if rows else "No further keys."
+    return f"### {title}\n\n{body}\n"
+
+
+def column_table(table: Table) -> str:
+    rows = "".join(f"| `{c.name}` | {c.meaning} |\n" for c in table.columns)
+    return f"### `{table.name}`\n\n{table.meaning}.\n\n| Column | Meaning |\n|---|---|\n{rows}"
+
+
+def page() -> str:
+    members = [*(population.member for population in AGENT_KINDS.values()), FixedLoad]
+    tables = [*COMMON, EVENTS, *(t for market in MARKET_KINDS.values() for t in market.tables)]
+    tables += [table for member in members for table in member.tables() if len(table.columns) > 1]
+    sections = [OPENING, "## Scenario keys\n", key_table("Top level", Scenario)]
+    for section, kinds in (("markets", MARKET_KINDS), ("agents", AGENT_KINDS)):
+        for kind, maker in kinds.items():
+            sections.append(
+                key_table(f'`[{section}.NAME]`, `kind = "{kind}"`', maker.settings_class)
+            )
+    return "\n".join([*sections, "## Tables\n", *map(column_table, dict.fromkeys(tables))])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

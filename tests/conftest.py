@@ -1,0 +1,63 @@
+import copy
+from pathlib import Path
+
+import pandapower as pp
+import pytest
+from feeders import network
+
+import gridbazaar
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+SMALL = {
+    "time": {"start": "2022-07-10T14:00:00-05:00", "rounds": 6},
+    "grid": {"source": "tpc84", "load_scale": 0.35, "line_limits_a": {"65-66": 66}},
+    "prices": {"source": "synthetic_summer"},
+    "weather": {"source": 34.0},
+    "markets": {"lem": {"kind": "lem"}},
+    "agents": {
+        "hvac": {"kind": "hvac", "buses": [9, 66, 71], "count_per_bus": 100},
+        "diesel": {
+            "kind": "generator",
+            "buses": [69],
+            "offers": [
+                {"quantity_kw": 50, "price_per_mwh": 100},
+                {"quantity_kw": 600, "price_per_mwh": 150},
+            ],
+        },
+    },
+}
+
+
+@pytest.fixture
+def small():
+    """A congested hour and a half with 300 HVACs."""
+    return copy.deepcopy(SMALL)
+
+
+@pytest.fixture
+def simulate(tmp_path_factory):
+    def run(scenario=SMALL, **overrides):
+        """Double underscores in a keyword stand for the dots of a key."""
+        overrides = {key.replace("__", "."): value for key, value in overrides.items()}
+        return gridbazaar.run(scenario, tmp_path_factory.mktemp("run"), overrides)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory):
+    return gridbazaar.run(SMALL, tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture
+def feeder_file(tmp_path):
+    pp.to_json(network("ieee33"), str(tmp_path / "feeder.json"))
+    return tmp_path / "feeder.json"
+
+
+@pytest.fixture
+def shared_data():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the third-party data is not beside this checkout")
+    return SHARED / "data"

@@ -1,0 +1,228 @@
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pytest
+from feeders import (
+    CAP,
+    book_of,
+    chain,
+    cleared_net,
+    cost_per_hour,
+    firm_loads,
+    limits_of,
+    network,
+    random_book,
+    random_feeder,
+)
+from reference_opf import as_opf, cone_cost_per_hour
+
+from gridbazaar.markets.book import Book
+from gridbazaar.markets.dlmp.clearing import clear_on_network
+from gridbazaar.markets.dlmp.dispatch import ClearingError
+
+
+def clear(net, book, wholesale):
+    return clear_on_network(limits_of(net), book, wholesale, CAP)
+
+
+def case(name):
+    """IEEE 33 with flexible load and generators, and one kind of trouble."""
+    net, wholesale = network("ieee33"), 40.0
+    net.ext_grid["min_p_mw"] = -10.0
+    rows = [*firm_loads(net), (17, "sell", 900, 120.0), (32, "sell", 900, 90.0)]
+    rows += [(10, "buy", 200, 60.0), (24, "buy", 300, 41.0), (29, "buy", 100, -2.0)]
+    if name == "congested":
+        net.line.loc[24, "max_i_ka"] = 0.052
+    elif name == "voltage":
+        net.bus.loc[1:, "min_vm_pu"] = 0.94
+    elif name == "import":
+        net.ext_grid["max_p_mw"] = 3.5
+    elif name == "meshed":
+        net.line["in_service"] = True
+        net.line.loc[1, "max_i_ka"] = 0.13
+    elif name == "negative":
+        wholesale = -5.0
+        rows.append((20, "sell", 500, 0.0))
+    return net, book_of(*rows), wholesale
+
+
+@pytest.mark.parametrize(
+    ("name", "binding", "part"),
+    [
+        ("free", set(), None),
+        ("negative", set(), None),
+        ("congested", {"line"}, "congestion_per_mwh"),
+        ("meshed", {"line"}, "congestion_per_mwh"),
+        ("import", {"import"}, "congestion_per_mwh"),
+        ("voltage", {"min_voltage"}, "voltage_per_mwh"),
+    ],
+)
+def test_prices_agree_with_pandapowers_ac_opf(name, binding, part):
+    net, book, wholesale = case(name)
+    clearing = clear(net, book, wholesale)
+    reference = as_opf(net, book, wholesale, CAP)
+    pp.runopp(reference, numba=False)
+    prices = clearing.prices
+    assert {each.limit.kind for each in clearing.binding} == binding
+    assert prices.price_per_mwh == pytest.approx(reference.res_bus.lam_p.values, rel=0.001)
+    for other in ("congestion_per_mwh", "voltage_per_mwh"):
+        assert getattr(prices, other).any() == (other == part)
+    parts = prices.energy_per_mwh + prices.loss_per_mwh
+    parts += prices.congestion_per_mwh + prices.voltage_per_mwh
+    assert parts == pytest.approx(prices.price_per_mwh, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["free", "congested", "voltage"])
+def test_welfare_reaches_the_bound_of_the_cone_relaxation(name):
+    net, book, wholesale = case(name)
+    ours = cost_per_hour(book, clear(net, book, wholesale), wholesale)
+    assert ours == pytest.approx(cone_cost_per_hour(net, book, wholesale), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_random_books_clear_within_limits_by_price_at_the_cost_of_one_more_kilowatt(seed):
+    rng = np.random.default_rng(seed)
+    net, wholesale = random_feeder(rng), [-30.0, 0.0, 45.0][seed % 3]
+    book = random_book(rng, net, wholesale, scale=rng.choice([0.3, 1, 3]))
+    limits = limits_of(net)
+    clearing = clear_on_network(limits, book, wholesale, CAP)
+
+    solved = cleared_net(net, book, clearing.cleared_kw)
+    assert max(solved.res_line.loading_percent.max(), *solved.res_trafo.loading_percent) < 100.001
+    assert solved.res_bus.vm_pu.between(0.95 - 1e-6, 1.05 + 1e-6).all()
+
+    prices, at = clearing.prices, limits.grid.positions(book.bus)
+    faced = prices.price_per_mwh[at] + book.kvar_per_kw * prices.reactive_per_mvarh[at]
+    gain = np.where(book.sells, -1, 1) * (book.price_per_mwh - faced)
+    uncapped = prices.price_per_mwh[at] < CAP
+    assert clearing.cleared_kw[uncapped & (gain > 1e-3)] == pytest.approx(
+        book.max_kw[uncapped & (gain > 1e-3)]
+    )
+    assert not clearing.cleared_kw[gain < -1e-3].any()
+
+    position = prices.price_per_mwh.argmax()
+    more = Book.join([book, book_of((limits.grid.buses[position], "buy", 0.1, CAP))])
+    extra = cost_per_hour(more, clear_on_network(limits, more, wholesale, CAP), wholesale)
+    extra += CAP * 1e-4 - cost_per_hour(book, clearing, wholesale)
+    assert prices.price_per_mwh[position] == pytest.approx(extra / 1e-4, rel=0.005, abs=0.01)
+
+
+def test_a_negative_price_invents_no_losses():
+    net, book, wholesale = case("negative")
+    clearing = clear(net, book, wholesale)
+    loss_mw = clearing.flow.loss_mw(clearing.flow.grid.lines).sum()
+    assert loss_mw == pytest.approx(
+        cleared_net(net, book, clearing.cleared_kw).res_line.pl_mw.sum()
+    )
+    assert clearing.cleared_kw[-2:].tolist() == [100, 0]
+
+
+def at_one_bus(rows, wholesale, **limits_mw):
+    """Everything at the substation, so that there are no losses to blur a hand calculation."""
+    net = chain(2)
+    for column, limit_mw in limits_mw.items():
+        net.ext_grid[column] = limit_mw
+    clearing = clear(net, book_of(*((0, *row) for row in rows)), wholesale)
+    return clearing.cleared_kw.tolist(), clearing.prices.price_per_mwh[0]
+
+
+STEP = [("buy", 1000, CAP), ("sell", 500, 20.0), ("sell", 500, 50.0)]
+
+
+@pytest.mark.parametrize("residue_kw", [0, 1e-11, -1e-11])
+def test_at_a_step_of_the_supply_curve_the_price_is_that_of_the_next_kilowatt(residue_kw):
+    rows = [("buy", 1000 + residue_kw, CAP), *STEP[1:]]
+    cleared_kw, price = at_one_bus(rows, 10.0, max_p_mw=0.5)
+    assert cleared_kw == pytest.approx([1000, 500, 0])
+    assert price == pytest.approx(50, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "residue", [("sell", 1e-11, 35.0), ("buy", 1e-11, 35.0), ("buy", 1e-11, 900.0)]
+)
+def test_a_residue_sets_no_price(residue):
+    assert at_one_bus([*STEP, residue], 10.0, max_p_mw=0.5)[1] == pytest.approx(50, abs=1e-9)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 2, 0)])
+def test_equal_offers_share_the_marginal_block_whatever_their_order(order):
+    sizes_kw = [(100, 300, 600)[i] for i in order]
+    rows = [("sell", size_kw, 80.0) for size_kw in sizes_kw]
+    cleared_kw, price = at_one_bus([*rows, ("buy", 750, CAP)], 10.0, max_p_mw=0.5)
+    assert cleared_kw[:3] == pytest.approx(np.multiply(sizes_kw, 0.25))
+    assert price == pytest.approx(80, abs=1e-9)
+
+
+def test_renewables_at_different_buses_share_a_ban_on_export_at_a_price_of_zero():
+    net = chain(3, r_ohm=0.01)
+    net.ext_grid["min_p_mw"] = 0.0
+    book = book_of((1, "sell", 1000, 0.0), (2, "sell", 3000, 0.0), (0, "buy", 2000, CAP))
+    clearing = clear(net, book, 30.0)
+    assert clearing.cleared_kw[:2] == pytest.approx([500, 1500], rel=0.005)
+    assert not clearing.prices.price_per_mwh.any()
+
+
+def test_a_block_at_exactly_the_price_is_cleared():
+    assert at_one_bus([("sell", 70, 0.0), ("buy", 20, 0.0)], 0.0) == ([70, 20], 0)
+
+
+def test_load_that_cannot_be_met_is_shed_pro_rata_at_the_cap():
+    rows = [("buy", 600, CAP), ("buy", 200, CAP), ("buy", 50, CAP - 1), ("sell", 100, 500.0)]
+    cleared_kw, price = at_one_bus(rows, 30.0, max_p_mw=0.3)
+    assert cleared_kw == pytest.approx([300, 100, 0, 100])
+    assert price == pytest.approx(CAP)
+
+
+def test_a_transformer_limit_is_priced():
+    net = random_feeder(np.random.default_rng(0))
+    net.trafo["sn_mva"], net.line["max_i_ka"], net.bus["max_vm_pu"] = 2.0, 9.0, 1.2
+    bus = net.trafo.lv_bus.iloc[0]
+    clearing = clear(net, book_of((bus, "buy", 3000, CAP), (bus, "sell", 2000, 77.0)), 30.0)
+    assert [each.limit.kind for each in clearing.binding] == ["transformer"]
+    assert clearing.prices.price_per_mwh[1] == pytest.approx(77)
+
+
+def test_what_a_ramp_forces_is_cleared_below_its_price():
+    assert at_one_bus([("sell", 500, 100.0, 0.0, 200)], 30.0) == ([200], 30)
+
+
+def test_reactive_power_tied_to_a_block_counts_in_whether_it_clears():
+    net = chain(2, r_ohm=2.0)
+    load = (1, "buy", 1000, CAP, 1.0)
+    price = clear(net, book_of(load), 50.0).prices.price_per_mwh[1]
+    for ratio, expected_kw in ((0.0, 0), (1.0, 1)):
+        offer = (1, "sell", 1, price + 0.5, ratio)
+        assert clear(net, book_of(load, offer), 50.0).cleared_kw[1] == expected_kw
+
+
+def test_thousands_of_distinct_prices_clear_in_merit_order():
+    rng = np.random.default_rng(5)
+    prices = rng.uniform(50, 90, 5000)
+    rows = [("buy", 1.0, price) for price in prices]
+    cleared_kw, price = at_one_bus(rows, 10.0, max_p_mw=1.2345)
+    assert price == pytest.approx(np.sort(prices)[-1235], abs=1e-4)
+    assert np.array(cleared_kw)[prices > price + 1e-4].min() == 1
+    assert np.array(cleared_kw)[prices < price - 1e-4].max() == 0
+
+
+def test_shuffling_the_book_changes_nothing():
+    rng = np.random.default_rng(2)
+    net, _, _ = case("congested")
+    book = random_book(rng, net, 40.0)
+    order = rng.permutation(book.bus.size)
+    first = clear(net, book, 40.0)
+    second = clear(net, replace(book, **{k: v[order] for k, v in vars(book).items()}), 40.0)
+    assert second.cleared_kw == pytest.approx(first.cleared_kw[order], abs=1e-6)
+    assert second.prices.price_per_mwh == pytest.approx(first.prices.price_per_mwh, abs=1e-6)
+
+
+def test_an_empty_book_clears_at_the_wholesale_price():
+    assert clear(chain(), Book.join([]), 33.0).prices.price_per_mwh == pytest.approx(33)
+
+
+def test_a_limit_that_no_dispatch_can_keep_is_named():
+    net = chain(2)
+    net.ext_grid["vm_pu"] = 0.85
+    with pytest.raises(ClearingError, match="no dispatch keeps voltage at bus 1"):
+        clear(net, book_of((1, "buy", 100, CAP)), 30.0)

@@ -1,0 +1,45 @@
+import re
+import runpy
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import gridbazaar
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(language):
+    pattern = re.compile(rf"```{language}\n(.*?)```", re.DOTALL)
+    return [
+        pytest.param(code, id=page.name)
+        for page in PAGES
+        for code in pattern.findall(page.read_text(encoding="utf-8"))
+    ]
+
+
+def test_the_reference_is_up_to_date():
+    writer = runpy.run_path(str(ROOT / "docs/write_reference.py"))
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"]()
+
+
+@pytest.mark.parametrize("code", examples("python"))
+def test_python_examples_run_and_print(code, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("code", examples("toml"))
+def test_scenario_examples_clear_a_round(code):
+    model = gridbazaar.build(tomllib.loads(code))
+    model.step()
+    assert not model.table("ledger").empty
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []

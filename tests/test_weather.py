@@ -1,0 +1,70 @@
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pvlib
+import pytest
+
+from gridbazaar import InputError
+from gridbazaar.environment.clock import Clock
+from gridbazaar.environment.renewables import pv_share, wind_share
+from gridbazaar.environment.weather import Weather, weather_over_rounds
+
+GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
+
+
+def weather(start, rounds=24, minutes=60, source="greensboro"):
+    return weather_over_rounds(str(source), Clock(datetime.fromisoformat(start), rounds, minutes))
+
+
+def test_rounds_follow_the_rows_of_the_file():
+    rows = pd.read_csv(GREENSBORO, skiprows=1)
+    day = rows[rows.iloc[:, 0].str.startswith("07/10")]
+    at_hour_ends = day["Dry-bulb (C)"].to_numpy()
+    ours = weather("2022-07-10T00:00-05:00")
+    assert ours.outdoor_c[1:] == pytest.approx((at_hour_ends[:-1] + at_hour_ends[1:]) / 2)
+    ghi = day["GHI (W/m^2)"].to_numpy()
+    assert ours.ghi_w_m2.sum() == pytest.approx(ghi.sum())
+    assert ours.ghi_w_m2 @ np.arange(24) == pytest.approx(ghi @ np.arange(24))
+
+
+def test_a_typical_year_serves_any_year_and_any_zone():
+    usual = weather("2022-07-10T00:00-05:00").outdoor_c
+    assert weather("2044-07-10T01:00-04:00").outdoor_c == pytest.approx(usual)
+
+
+def test_a_leap_day_repeats_the_day_before_and_the_year_wraps():
+    leap = weather("2024-02-28T00:00-05:00", 48).outdoor_c
+    assert leap[25:] == pytest.approx(leap[1:24])
+    wrapped = weather("2022-12-31T12:00-05:00").outdoor_c
+    assert wrapped[12:] == pytest.approx(weather("2022-01-01T00:00-05:00", 12).outdoor_c)
+
+
+def write_epw(path, temperature):
+    head = ["LOCATION,Made up,,,,0,52.0,13.0,1.0,30"] + ["COMMENT"] * 7
+    rows = [
+        f"1999,{t.month},{t.day},{t.hour + 1},60,?,{temperature(t)}" + ",0" * 28
+        for t in pd.date_range("1999-01-01", periods=8760, freq="h")
+    ]
+    path.write_text("\n".join(head + rows))
+    return path
+
+
+def test_an_epw_row_gives_the_temperature_at_the_end_of_its_hour(tmp_path):
+    epw = write_epw(tmp_path / "w.epw", lambda t: t.hour + 1)
+    assert weather("2022-07-10T10:00+01:00", 2, source=epw).outdoor_c == pytest.approx([10.5, 11.5])
+
+
+def test_a_missing_value_in_the_run_is_refused(tmp_path):
+    epw = write_epw(tmp_path / "w.epw", lambda t: 99.9 if t.month == 7 else 5)
+    with pytest.raises(InputError, match="temp_air is missing"):
+        weather("2022-07-10T10:00+01:00", source=epw)
+
+
+def test_pv_and_wind_follow_hand_calculations():
+    at_hub_m_s = np.array([0.0, 2.9, 7.5, 12.0, 26.0])
+    sky = Weather(np.full(5, 25.0), np.array([1000.0, 0, 0, 0, 0]), at_hub_m_s / 8 ** (1 / 7))
+    # In still air the cells stand 1000 / 25 = 40 °C above it, which costs 16%.
+    assert pv_share(sky) == pytest.approx([0.84 * 0.86, 0, 0, 0, 0])
+    assert wind_share(sky) == pytest.approx([0, 0, (421.875 - 27) / (1728 - 27), 1, 0])
