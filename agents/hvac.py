@@ -166,11 +166,7 @@ class HVACControllers(Traders[HVACSettings]):
         So the walls are drawn from what the largest unit can cool, and the rating from what is
         large enough for them. Both stay within their ranges, even if that leaves a unit too small.
         """
-        settings = self.settings
-
-        def drawn(name: str) -> Floats:
-            return within(getattr(settings, name), self.draw(name))
-
+        settings, drawn = self.settings, self.drawn
         self.setpoint_c, self.cop, band_c = drawn("setpoint_c"), drawn("cop"), drawn("band_c")
         self.min_c, self.max_c = self.setpoint_c - band_c, self.setpoint_c + band_c
         self.capacity_kwh_per_c = drawn("capacity_kj_per_c") / 3600

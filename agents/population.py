@@ -7,7 +7,7 @@ import mesa
 import numpy as np
 
 from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
-from gridbazaar.agents.settings import Settings
+from gridbazaar.agents.settings import Settings, within
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, stream
 from gridbazaar.environment.errors import InputError, located
@@ -105,16 +105,18 @@ class Population(Generic[S]):
 
     member: ClassVar[type[Member]]
     settings_class: ClassVar[type[Settings]]
+    needs_market: ClassVar[str | None] = None
+    """The kind of market without which it cannot act."""
 
     def __init__(self, name: str, settings: S, world: World) -> None:
         self.name, self.settings, self.world = name, settings, world
 
-    def enrol(self, buses: Ints, labels: list[str] | None = None) -> None:
+    def enrol(self, buses: Ints, labels: list[str] | None = None, key: str = "buses") -> None:
         """Create an agent at each of `buses`, called <name>-<row> unless `labels` are given."""
         world = self.world
         if self.name in world.populations:
             raise InputError(f"the name '{self.name}' is taken. Give the population another.")
-        with located("buses"):
+        with located(key):
             world.environment.grid.positions(buses)
         self.bus, self.count, self.first = buses, buses.size, len(world.agent_ids)
         self.numbers: Ints = self.first + np.arange(self.count)
@@ -140,6 +142,10 @@ class Population(Generic[S]):
     def draw(self, purpose: str) -> Floats:
         """A uniform number for each agent, the same whatever else the scenario sets."""
         return stream(self.world.seed, self.name, purpose).random(self.count)
+
+    def drawn(self, setting: str) -> Floats:
+        """Each agent's value of a setting that is a range."""
+        return within(getattr(self.settings, setting), self.draw(setting))
 
     def begin_round(self, now: Conditions) -> None:
         """Take in the new round's conditions, and forget the last round's instructions."""

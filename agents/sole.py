@@ -11,7 +11,7 @@ class SoleAgent(Population[S]):
         super().__init__(name, settings, world)
         if others := world.of_kind(type(self)):
             raise InputError(f"'{others[0].name}' is already the {self.member.kind}. Keep one.")
-        self.enrol(world.environment.grid.substations.bus.to_numpy(int)[:1], [name])
+        self.enrol(world.environment.grid.substations.bus.to_numpy(int)[:1].copy(), [name])
 
     @classmethod
     def of(cls, world: World) -> Self:

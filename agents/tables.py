@@ -171,6 +171,7 @@ ITERATIONS = Table(
         Column("iteration", "int", "Counted from 0"),
         Column("residual", "float", "What the stopping rule looks at"),
         Column("price_per_mwh", "float", "The price of this iteration"),
+        Column("deviation_gain", "float", "In a game, the most that any player could still gain"),
     ),
 )
 

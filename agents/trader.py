@@ -18,8 +18,8 @@ class Trader(Member):
 class Traders(Population[S]):
     dso: Ints
 
-    def enrol(self, buses: Ints, labels: list[str] | None = None) -> None:
-        super().enrol(buses, labels)
+    def enrol(self, buses: Ints, labels: list[str] | None = None, key: str = "buses") -> None:
+        super().enrol(buses, labels, key)
         self._forget()
 
     def begin_round(self, now: Conditions) -> None:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gridbazaar.analysis.figures import MARKET_FIGURES
+
 if TYPE_CHECKING:
     from gridbazaar.analysis.run import Run
 
@@ -17,8 +19,16 @@ LABELS = (
     ("pv_mwh", "PV output", "{:,.2f} MWh"),
     ("wind_mwh", "Wind output", "{:,.2f} MWh"),
     ("diesel_mwh", "Diesel output", "{:,.2f} MWh"),
-    ("import_mwh", "Import", "{:,.2f} MWh"),
-    ("export_mwh", "Export", "{:,.2f} MWh"),
+    ("household_cost", "Bills", "{:,.2f}"),
+    ("household_hvac_cost", "HVAC cost", "{:,.2f}"),
+    ("shortage_kwh", "Shortage", "{:,.1f} kWh"),
+    ("curtailed_kwh", "Curtailed", "{:,.1f} kWh"),
+    ("shortage_covered_percent", "Shortage covered by HVACs", "{:.1f}%"),
+    ("games", "Games", "{}"),
+    ("equilibria", "  ending in equilibrium", "{}"),
+    ("mean_game_iterations", "  mean iterations", "{:.1f}"),
+    ("import_mwh", "Feeder import", "{:,.2f} MWh"),
+    ("export_mwh", "Feeder export", "{:,.2f} MWh"),
     ("loss_mwh", "Losses", "{:,.2f} MWh"),
     ("peak_import_mw", "Peak import", "{:,.2f} MW"),
     ("min_price_per_mwh", "Lowest price", "{:,.2f} per MWh"),
@@ -51,16 +61,23 @@ def summarise(run: "Run") -> dict[str, Any]:
         **_prices(run),
         **_comfort(run.table("comfort")),
     }
-    if any(market["kind"] == "lem" for market in run.scenario["markets"].values()):
-        figures |= _local_market(run, hours)
+    for market in run.scenario["markets"].values():
+        figures |= MARKET_FIGURES[market["kind"]](run, hours)
     return {
-        **{key: _number(value) for key, value in figures.items() if not math.isnan(value)},
+        **_plain(figures),
         "events": {kind: int(count) for kind, count in events.kind.value_counts().items()},
     }
 
 
-def _number(value: Any) -> float | int:
-    return value if isinstance(value, int) else float(value) + 0.0
+def _plain(figures: dict[str, Any]) -> dict[str, Any]:
+    """In the types of JSON, without the figures that are NaN."""
+    plain: dict[str, Any] = {}
+    for key, value in figures.items():
+        if isinstance(value, dict):
+            plain[key] = _plain(value)
+        elif not math.isnan(value):
+            plain[key] = value if isinstance(value, int) else float(value) + 0.0
+    return plain
 
 
 def _prices(run: "Run") -> dict[str, Any]:
@@ -84,36 +101,13 @@ def _comfort(comfort: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _local_market(run: "Run", hours: float) -> dict[str, Any]:
-    """Table I of Hui et al. (2022), and the rounds in which a limit had a price."""
-    totals = run.table("totals")
-    roles = {name: t.get("technology", t["kind"]) for name, t in run.scenario["agents"].items()}
-    role = totals.population.map({"load": "load", **roles})
-    hvacs, loads = totals[role == "hvac"], totals[role.isin(["hvac", "load"])]
-    limits = run.table("limits").query("shadow_price > 0")
-
-    def rounds_with(*kinds: str) -> int:
-        return int(limits[limits.kind.isin(kinds)]["round"].nunique())
-
-    return {
-        "hvac_cost": -hvacs.amount.sum(),
-        "load_cost": -loads.amount.sum(),
-        "hvac_mwh": hvacs.energy_kwh.sum() / 1000,
-        "load_mwh": loads.energy_kwh.sum() / 1000,
-        **{
-            f"{t}_mwh": -totals[role == t].energy_kwh.sum() / 1000 for t in ("pv", "wind", "diesel")
-        },
-        "congested_rounds": rounds_with("line", "transformer"),
-        "voltage_limited_rounds": rounds_with("min_voltage", "max_voltage"),
-        "substation_limited_rounds": rounds_with(
-            "import", "export", "reactive_import", "reactive_export"
-        ),
-        "shed_mwh": run.table("clearings").shed_kw.sum() * hours / 1000,
-    }
-
-
 def describe(summary: dict[str, Any]) -> str:
-    rows = [(label, form.format(summary[key])) for key, label, form in LABELS if key in summary]
+    rows = []
+    for key, label, form in LABELS:
+        if isinstance(value := summary.get(key), dict):
+            rows += [(f"{label}, {name}", form.format(part)) for name, part in value.items()]
+        elif value is not None:
+            rows.append((label, form.format(value)))
     events = ", ".join(f"{count} {kind}" for kind, count in summary["events"].items())
     rows.append(("Events", events or "none"))
     width = max(len(label) for label, _ in rows)

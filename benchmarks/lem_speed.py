@@ -7,23 +7,16 @@ Gridbazaar is timed from the raw book, merging included.
 """
 
 import copy
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandapower as pp
+from measure import seconds, whole_run
+from reference_opf import as_opf
 
 import gridbazaar
 from gridbazaar.markets.dlmp.clearing import clear_on_network
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from reference_opf import as_opf
 
 
 def rounds_of_the_day() -> list[tuple]:
@@ -33,27 +26,8 @@ def rounds_of_the_day() -> list[tuple]:
     return [call.args for call in spy.call_args_list]
 
 
-def seconds(action, *arguments, **keywords) -> float:
-    start = time.perf_counter()
-    action(*arguments, **keywords)
-    return time.perf_counter() - start
-
-
-def whole_day() -> tuple[float, float]:
-    """Seconds and peak GB of the command, start-up included."""
-    with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "gridbazaar", "run", "lem", "--no-report", "--out", out]
-        start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise SystemExit("The run failed.")
-        bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-        return time.perf_counter() - start, usage.ru_maxrss * bytes_per_unit / 1e9
-
-
 def main() -> None:
-    days = [whole_day() for _ in range(3)]
+    days = [whole_run("lem") for _ in range(3)]
     rounds = rounds_of_the_day()
     ours = [statistics.median(seconds(clear_on_network, *r) for _ in range(3)) for r in rounds]
     theirs = {}

@@ -3,9 +3,7 @@
 python benchmarks/lem_study.py
 """
 
-import tempfile
-
-import gridbazaar
+from measure import scratch_run
 
 # The published figures, in the order of KEYS.
 PARTICIPATION = {
@@ -25,8 +23,7 @@ KEYS = ("hvac_cost", "load_cost", "export_mwh", "diesel_mwh", "congested_rounds"
 
 def summary(key: str, value: float) -> dict:
     thin = {"record.skip": ["bids", "messages", "ledger", "history"]}
-    with tempfile.TemporaryDirectory() as out:
-        return gridbazaar.run("lem", out, {f"agents.hvac.{key}": value, **thin}).summary
+    return scratch_run("lem", {f"agents.hvac.{key}": value, **thin}).summary
 
 
 def print_table(key: str, published: dict, ours_at_zero: dict) -> None:

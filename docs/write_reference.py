@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
+from typing import get_origin
 
 import tomli_w
 
@@ -31,8 +32,8 @@ def keys(schema: type[Settings], prefix: str = "") -> Iterator[str]:
         if field.description:
             yield f"| `{prefix}{name}` | {default(field)} | {field.description} |"
         if inner := nested_schema(field.annotation):
-            listed = "list" in str(field.annotation)
-            yield from keys(inner, f"{prefix}{name}{'.N' * listed}.")
+            entry = {list: ".N", dict: ".NAME"}.get(get_origin(field.annotation), "")
+            yield from keys(inner, f"{prefix}{name}{entry}.")
 
 
 def default(field) -> str:

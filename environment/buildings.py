@@ -24,15 +24,22 @@ class Rooms:
 
 
 def temperature_after_c(
-    rooms: Rooms, indoor_c: Floats, power_kw: Floats, outdoor_c: float, hours: float
+    rooms: Rooms, indoor_c: Floats, power_kw: Floats, outdoor_c: float | Floats, hours: float
 ) -> Floats:
     """Room temperature after `hours` at a constant electric power."""
     steady_c = outdoor_c - rooms.cop * power_kw / rooms.conductance_kw_per_c
     return steady_c + (indoor_c - steady_c) * rooms.retention(hours)
 
 
+def temperature_before_c(
+    rooms: Rooms, end_c: Floats, power_kw: Floats, outdoor_c: float | Floats, hours: float
+) -> Floats:
+    """The temperature from which a room reaches `end_c` after `hours` at a constant power."""
+    return temperature_after_c(rooms, end_c, power_kw, outdoor_c, -hours)
+
+
 def power_to_reach_kw(
-    rooms: Rooms, indoor_c: Floats, target_c: Floats, outdoor_c: float, hours: float
+    rooms: Rooms, indoor_c: Floats, target_c: Floats, outdoor_c: float | Floats, hours: float
 ) -> Floats:
     """Constant electric power that brings each room to `target_c` after `hours`.
 

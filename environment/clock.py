@@ -5,9 +5,28 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Floats, Ints
 
 DAY_S = 86_400
+
+
+@dataclass(frozen=True)
+class Day:
+    """The rounds of a run that start on one local date, which are the slots of a day-ahead plan."""
+
+    first_round: int
+    slots: int
+    first_hour: float
+    slot_hours: float
+
+    @property
+    def rounds(self) -> slice:
+        return slice(self.first_round, self.first_round + self.slots)
+
+    @property
+    def clock_hours(self) -> Ints:
+        """The hour of the day in which each slot starts."""
+        return (self.first_hour + self.slot_hours * np.arange(self.slots) + 1e-9).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -29,6 +48,14 @@ class Clock:
 
     def time(self, round_: int) -> datetime:
         return self.start + timedelta(minutes=self.step_minutes * round_)
+
+    def day(self, round_: int) -> Day:
+        step = timedelta(minutes=self.step_minutes)
+        midnight = self.time(round_).replace(hour=0, minute=0, second=0, microsecond=0)
+        first = max(-((self.start - midnight) // step), 0)
+        end = min(-((self.start - midnight - timedelta(days=1)) // step), self.rounds)
+        first_hour = (self.time(first) - midnight) / timedelta(hours=1)
+        return Day(first, end - first, first_hour, self.step_minutes / 60)
 
     def show(self, unix_s: float) -> str:
         """An instant as the user would write it, in the run's zone."""

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,16 +34,25 @@ class Weather:
     station_utc_offset_s: float | None = None
 
 
-def weather_over_rounds(source: float | str, clock: Clock) -> Weather:
+WeatherSource = Callable[[Clock], Weather]
+
+
+def open_weather(source: float | str) -> WeatherSource:
+    """Read the source once, and return what gives its weather over any rounds."""
     if not isinstance(source, str):
-        none = np.zeros(clock.rounds)
-        return Weather(np.full(clock.rounds, float(source)), none, none)
+        return lambda clock: Weather(np.full(clock.rounds, source), *np.zeros((2, clock.rounds)))
     if source in BUNDLED["weather"]:
         path = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
     else:
         path = user_file("weather", source)
     with located(source):
-        return _from_typical_year(*_read_typical_year(path), clock)
+        table, utc_offset_s = _read_typical_year(path)
+
+    def over_rounds(clock: Clock) -> Weather:
+        with located(source):
+            return _from_typical_year(table, utc_offset_s, clock)
+
+    return over_rounds
 
 
 def _read_typical_year(path: Path) -> tuple[pd.DataFrame, float]:

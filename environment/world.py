@@ -1,13 +1,15 @@
 """The environment: the grid, and everything outside it that varies from round to round."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
+
+import numpy as np
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.environment.clock import Clock
+from gridbazaar.environment.clock import Clock, Day
 from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.weather import Weather
+from gridbazaar.environment.weather import Weather, WeatherSource
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,24 @@ class Environment:
     clock: Clock
     limits: Limits
     weather: Weather
+    weather_source: WeatherSource
     wholesale_per_mwh: Floats
     load_factor: Floats
 
     @property
     def grid(self) -> Grid:
         return self.limits.grid
+
+    def weather_before(self, day: Day, days: int) -> Weather:
+        """The same slots on each of the days before, by day and slot."""
+        start, step = self.clock.time(day.first_round), self.clock.step_minutes
+        earlier = [
+            self.weather_source(Clock(start - timedelta(days=ago), day.slots, step))
+            for ago in range(days, 0, -1)
+        ]
+        columns = zip(*((w.outdoor_c, w.ghi_w_m2, w.wind_m_s) for w in earlier), strict=True)
+        outdoor_c, ghi_w_m2, wind_m_s = map(np.array, columns)
+        return Weather(outdoor_c, ghi_w_m2, wind_m_s)
 
     def conditions(self, round_: int) -> Conditions:
         return Conditions(

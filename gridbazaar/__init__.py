@@ -3,13 +3,14 @@
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
+from gridbazaar._version import __version__ as __version__
+
 # In a checkout the layers stand beside this folder, and Python started there finds this file
 # ahead of any installed copy.
 _root = _Path(__file__).parent.parent
 if (_root / "pyproject.toml").is_file() and (_root / "simulation").is_dir():
     __path__.append(str(_root))
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "Run", "build", "open_run", "run"]
 
 if TYPE_CHECKING:

@@ -5,12 +5,24 @@ from typing import Any
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.hvac import HVACControllers
+from gridbazaar.agents.microgrid.dno import DNO
+from gridbazaar.agents.microgrid.ecc import ECCs
+from gridbazaar.agents.microgrid.mgo import MGO
 from gridbazaar.agents.population import Population
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.simulation.market import Market
 from gridbazaar.simulation.protocols.lem import LocalMarket
+from gridbazaar.simulation.protocols.microgrid import Microgrid
 
-_POPULATIONS: tuple[type[Population[Any]], ...] = (HVACControllers, Generators, DSO, Wholesale)
+_POPULATIONS: tuple[type[Population[Any]], ...] = (
+    HVACControllers,
+    Generators,
+    DSO,
+    Wholesale,
+    ECCs,
+    MGO,
+    DNO,
+)
 
 AGENT_KINDS = {population.member.kind: population for population in _POPULATIONS}
-MARKET_KINDS: dict[str, type[Market[Any]]] = {"lem": LocalMarket}
+MARKET_KINDS: dict[str, type[Market[Any]]] = {"lem": LocalMarket, "microgrid": Microgrid}

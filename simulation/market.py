@@ -1,7 +1,7 @@
 """What a market gives the scheduler: its steps, its members and its settlement."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic
 
@@ -52,8 +52,11 @@ class Market(ABC, Generic[S]):
         """If set, `control` runs this often from the start of the run, within rounds too."""
 
     @abstractmethod
-    def exchange(self, now: Conditions) -> Sequence[Step | Repeat]:
-        """The steps that are due at the start of this round, which may be none."""
+    def exchange(self, now: Conditions) -> Iterable[Step | Repeat]:
+        """The steps that are due at the start of this round, which may be none.
+
+        Each is run before the next is asked for, so a generator can act on what it brought.
+        """
 
     def control(self, now: Conditions) -> Sequence[Step]:
         """The steps that steer its devices between rounds."""

@@ -78,6 +78,12 @@ class GridModel(mesa.Model):  # type: ignore[misc]
         for name, settings in scenario.markets.items():
             with located(f"markets.{name}", type(settings).model_fields):
                 markets.append(MARKET_KINDS[settings.kind](name, settings, world))
+        kinds = {settings.kind for settings in scenario.markets.values()}
+        for name, population in world.populations.items():
+            if population.needs_market not in (None, *kinds):
+                raise InputError(
+                    f'agents.{name}: needs a market of kind "{population.needs_market}". Add one.'
+                )
         if len(set(world.agent_ids)) < len(world.agent_ids):
             twice = Counter(world.agent_ids).most_common(1)[0][0]
             raise InputError(f"agents: two agents would be called '{twice}'. Rename a population.")

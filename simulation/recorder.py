@@ -12,7 +12,7 @@ import pandapower as pp
 import pyarrow.parquet as pq
 import tomli_w
 
-import gridbazaar
+from gridbazaar._version import __version__
 from gridbazaar.agents.journal import Rows, Table
 from gridbazaar.agents.population import World
 from gridbazaar.simulation import folder as layout
@@ -51,7 +51,7 @@ class Recorder:
             "rounds_done": 0,
             "tables": sorted(self._tables),
             "versions": {
-                "gridbazaar": gridbazaar.__version__,
+                "gridbazaar": __version__,
                 "python": platform.python_version(),
                 **{library: version(library) for library in _LIBRARIES},
             },

@@ -9,7 +9,7 @@ from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
 from gridbazaar.environment.networks import load_network, rate_lines
 from gridbazaar.environment.series import load_factors, prices_per_mwh
-from gridbazaar.environment.weather import weather_over_rounds
+from gridbazaar.environment.weather import open_weather
 from gridbazaar.environment.world import Environment
 from gridbazaar.simulation.schema import GridSettings, Scenario
 
@@ -22,7 +22,8 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
     with located("load.source"):
         shape = load_factors(load.source, clock, load.column, load.timezone)
     with located("weather.source"):
-        weather = weather_over_rounds(scenario.weather.source, clock)
+        weather_source = open_weather(scenario.weather.source)
+        weather = weather_source(clock)
     if weather.station_utc_offset_s is not None:
         apart_s = (clock.utc_offset_s - weather.station_utc_offset_s) % DAY_S
         if (hours := min(apart_s, DAY_S - apart_s) / 3600) > 1:
@@ -32,7 +33,8 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
                 "noon is not the run's noon",
             )
     limits = Limits(_build_grid(scenario.grid))
-    return Environment(clock, limits, weather, wholesale, shape * scenario.grid.load_scale)
+    load_factor = shape * scenario.grid.load_scale
+    return Environment(clock, limits, weather, weather_source, wholesale, load_factor)
 
 
 def _build_grid(settings: GridSettings) -> Grid:

@@ -5,9 +5,7 @@ import shutil
 
 import pandas as pd
 import pytest
-
-import gridbazaar
-from gridbazaar.analysis.audit.audit import audit
+from checks import failures, forge
 
 FORGERIES = [
     ("environment", "round == 1", {"time": pd.Timedelta("1h")}, "Rounds start on time"),
@@ -47,22 +45,13 @@ def copy(small_run, tmp_path):
     return path
 
 
-def failures(path):
-    return {name for name, found in audit(gridbazaar.open_run(path)).checks.items() if found.failed}
-
-
 def test_the_untouched_copy_passes(copy):
     assert failures(copy) == set()
 
 
 @pytest.mark.parametrize(("table", "rows", "changes", "check"), FORGERIES)
 def test_a_forgery_is_found(copy, table, rows, changes, check):
-    (part,) = (copy / table).iterdir()
-    frame = pd.read_parquet(part)
-    chosen = frame.eval(rows)
-    for column, change in changes.items():
-        frame.loc[chosen, column] += change
-    frame.to_parquet(part)
+    forge(copy, table, rows, changes)
     assert check in failures(copy)
 
 

@@ -3,16 +3,11 @@ import socket
 import numpy as np
 import pandas as pd
 import pytest
+from checks import assert_sound
 
 import gridbazaar
 from gridbazaar.agents import dso
-from gridbazaar.analysis.audit.audit import audit
 from gridbazaar.markets.dlmp.dispatch import ClearingError
-
-
-def assert_sound(run):
-    findings = audit(run)
-    assert findings.passed, findings.describe()
 
 
 def rooms_of(run):

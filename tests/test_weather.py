@@ -9,13 +9,13 @@ import pytest
 from gridbazaar import InputError
 from gridbazaar.environment.clock import Clock
 from gridbazaar.environment.renewables import pv_share, wind_share
-from gridbazaar.environment.weather import Weather, weather_over_rounds
+from gridbazaar.environment.weather import Weather, open_weather
 
 GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
 
 
 def weather(start, rounds=24, minutes=60, source="greensboro"):
-    return weather_over_rounds(str(source), Clock(datetime.fromisoformat(start), rounds, minutes))
+    return open_weather(str(source))(Clock(datetime.fromisoformat(start), rounds, minutes))
 
 
 def test_rounds_follow_the_rows_of_the_file():

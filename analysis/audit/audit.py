@@ -7,6 +7,7 @@ import pandas as pd
 from gridbazaar.analysis.audit import physics
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.lem import check_local_market
+from gridbazaar.analysis.audit.microgrid import check_microgrid
 from gridbazaar.analysis.audit.money import check_money
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
@@ -27,13 +28,17 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
         physics.check_inverter_rooms(stretch, findings)
         check_money(stretch, findings)
         check_local_market(stretch, referee, findings)
+        check_microgrid(stretch, findings)
         if on_round:
             on_round(rounds.stop, done)
 
     fresh = summarise(run)
-    keys = [key for key, value in run.summary.items() if key in fresh and key != "events"]
-    errors = [(run.summary[key] - fresh[key]) / max(abs(fresh[key]), 1) for key in keys]
-    findings.check("The summary follows from the tables", pd.DataFrame({"key": keys}), errors, 1e-9)
+    stated, due = (pd.json_normalize(each).iloc[0] for each in (run.summary, fresh))
+    due = due.reindex(stated.index)
+    errors = (stated - due) / due.abs().clip(lower=1)
+    findings.check(
+        "The summary follows from the tables", due.index.to_frame(name="key"), errors, 1e-9
+    )
     if run.manifest["status"] != "complete":
         findings.notes.append(f"The run is {run.manifest['status']}: {done} rounds were checked.")
     record = run.scenario["record"]

@@ -1,0 +1,61 @@
+"""The figures that each kind of market adds to the summary."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gridbazaar.analysis.run import Run
+
+
+def _local_market(run: "Run", hours: float) -> dict[str, Any]:
+    """Table I of Hui et al. (2022), and the rounds in which a limit had a price."""
+    totals = run.table("totals")
+    roles = {name: t.get("technology", t["kind"]) for name, t in run.scenario["agents"].items()}
+    role = totals.population.map({"load": "load", **roles})
+    hvacs, loads = totals[role == "hvac"], totals[role.isin(["hvac", "load"])]
+    limits = run.table("limits").query("shadow_price > 0")
+
+    def rounds_with(*kinds: str) -> int:
+        return int(limits[limits.kind.isin(kinds)]["round"].nunique())
+
+    return {
+        "hvac_cost": -hvacs.amount.sum(),
+        "load_cost": -loads.amount.sum(),
+        "hvac_mwh": hvacs.energy_kwh.sum() / 1000,
+        "load_mwh": loads.energy_kwh.sum() / 1000,
+        **{
+            f"{t}_mwh": -totals[role == t].energy_kwh.sum() / 1000 for t in ("pv", "wind", "diesel")
+        },
+        "congested_rounds": rounds_with("line", "transformer"),
+        "voltage_limited_rounds": rounds_with("min_voltage", "max_voltage"),
+        "substation_limited_rounds": rounds_with(
+            "import", "export", "reactive_import", "reactive_export"
+        ),
+        "shed_mwh": run.table("clearings").shed_kw.sum() * hours / 1000,
+    }
+
+
+def _microgrid(run: "Run", hours: float) -> dict[str, Any]:
+    costs, games = run.table("household_costs"), run.table("games")
+    by_type = costs.groupby("population", sort=False).sum()
+    total = by_type.day_ahead_cost + by_type.real_time_cost - by_type.curtailment_income
+    shortage_kwh, curtailed_kwh = costs.shortage_kwh.sum(), costs.curtailed_kwh.sum()
+    return {
+        "household_cost": dict(total),
+        "household_hvac_cost": dict(by_type.hvac_cost),
+        "shortage_kwh": shortage_kwh,
+        "curtailed_kwh": curtailed_kwh,
+        "shortage_covered_percent": 100 * curtailed_kwh / shortage_kwh
+        if shortage_kwh
+        else math.nan,
+        "games": len(games),
+        "equilibria": int((games.outcome == "equilibrium").sum()),
+        "mean_game_iterations": games.iterations.mean(),
+    }
+
+
+MARKET_FIGURES: dict[str, Callable[["Run", float], dict[str, Any]]] = {
+    "lem": _local_market,
+    "microgrid": _microgrid,
+}

@@ -1,0 +1,180 @@
+"""A microgrid's two settlements and its curtailment market (Nematkhah et al., 2021)."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from gridbazaar.agents.journal import ROUND, Column, Table
+from gridbazaar.agents.microgrid.dno import DNO
+from gridbazaar.agents.microgrid.ecc import ECCs
+from gridbazaar.agents.microgrid.game import INDIFFERENT_PER_H
+from gridbazaar.agents.microgrid.household import TASKS
+from gridbazaar.agents.microgrid.mgo import MGO
+from gridbazaar.agents.microgrid.settings import MicrogridSettings
+from gridbazaar.agents.population import World
+from gridbazaar.agents.tables import MARKET, POPULATION, PRICES
+from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.dlmp.pricing import Prices
+from gridbazaar.simulation.market import Market, Progress, Repeat, Step
+
+GAMES = Table(
+    "games",
+    "Each best-response game",
+    (
+        ROUND,
+        MARKET,
+        Column("players", "int", "Households that were willing to offer"),
+        Column("iterations", "int", "Passes through Algorithm 1"),
+        Column("outcome", "text", "`equilibrium`, `cycle`, `stalled` or `iteration_cap`"),
+        Column("deviation_gain", "float", "The most that any player could still have gained"),
+    ),
+)
+HOUSEHOLD_COSTS = Table(
+    "household_costs",
+    "The bills of each population of households, by part",
+    (
+        ROUND,
+        POPULATION,
+        Column("day_ahead_cost", "float", "For what they bought a day ahead"),
+        Column("real_time_cost", "float", "For their shortages, less their surpluses"),
+        Column("curtailment_income", "float", "For curtailing"),
+        Column("hvac_cost", "float", "The HVACs' energy at the day-ahead price; not a bill"),
+        Column("curtailed_kwh", "float", "Energy that the HVACs gave up"),
+        Column("shortage_kwh", "float", "The whole microgrid's shortage, shared by head"),
+    ),
+)
+
+
+class Microgrid(Market[MicrogridSettings]):
+    settings_class = MicrogridSettings
+    tables = (TASKS, GAMES, HOUSEHOLD_COSTS)
+
+    def __init__(self, name: str, settings: MicrogridSettings, world: World) -> None:
+        super().__init__(name, settings, world)
+        self._eccs = world.of_kind(ECCs)
+        if not self._eccs:
+            raise InputError('it has no households. Add a population of kind "ecc".')
+        if len(buses := {eccs.settings.bus for eccs in self._eccs}) > 1:
+            raise InputError(f"its households are on buses {sorted(buses)}. Put them on one.")
+        self._dno, self._mgo = DNO.of(world), MGO.of(world)
+        self.devices += self._eccs
+        self._dno.open_market(settings, self._mgo.numbers)
+        households = np.concatenate([eccs.numbers for eccs in self._eccs])
+        self._mgo.open_market(settings, households, self._dno.numbers)
+        for eccs in self._eccs:
+            eccs.open_market(settings, self._mgo.numbers)
+
+    def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
+        dno, mgo, eccs = self._dno, self._mgo, self._eccs
+        if now.round == self.world.environment.clock.day(now.round).first_round:
+            yield Step("day-ahead prices", dno.announce_day, mgo.pass_on_prices)
+            yield Step("day-ahead orders", *(each.plan_and_buy for each in eccs))
+            yield Step("day-ahead purchase", mgo.buy_for_the_day, dno.read_purchase)
+        yield Step("real-time prices", dno.announce_round, mgo.pass_on_prices)
+        yield Step("net loads", *(each.schedule_and_report for each in eccs))
+        yield Step("shortage", mgo.announce_shortage, *(each.consider_shortage for each in eccs))
+        if players := sum(each.playing.size for each in eccs):
+            self._books: list[Floats] = []
+            yield Repeat(
+                [
+                    Step("offers", *(each.send_offers for each in eccs)),
+                    Step("standing offers", mgo.read_offers, mgo.broadcast_offers),
+                ],
+                lambda: self._judge_game(now, players),
+                self.settings.most_iterations,
+            )
+        yield Step("clearing", mgo.clear_and_award, *(each.read_awards for each in eccs))
+
+    def settle(self, now: Conditions, import_mw: float) -> None:
+        """A household is billed as if it had not curtailed, and is paid for curtailing apart.
+
+        The MGO keeps what it saves by netting the households against each other.
+        """
+        mgo, dno, mwh_per_kw = self._mgo, self._dno, now.hours / 1000
+        price = float(mgo.clearing_price_per_mwh[0])
+        drawn_kw, takings = np.zeros(1), np.zeros(1)
+        for eccs in self._eccs:
+            eccs.purchased_kw = mgo.purchases_kw(now)[mgo.places(eccs.numbers)]
+            eccs.curtailment_income = eccs.curtailed_kw * np.nan_to_num(price) * mwh_per_kw
+            day_ahead, real_time = self._costs(
+                eccs.purchased_kw, eccs.power_kw + eccs.curtailed_kw, now
+            )
+            amount = eccs.curtailment_income - day_ahead - real_time
+            eccs.pay(self.name, eccs.power_kw * now.hours, amount)
+            drawn_kw += eccs.power_kw.sum()
+            takings -= amount.sum()
+            self.world.journal.add(
+                HOUSEHOLD_COSTS,
+                population=eccs.name,
+                day_ahead_cost=day_ahead.sum(),
+                real_time_cost=real_time.sum(),
+                curtailment_income=eccs.curtailment_income.sum(),
+                hvac_cost=eccs.hvac_kw.sum() * dno.day_ahead_per_mwh * mwh_per_kw,
+                curtailed_kwh=eccs.curtailed_kw.sum() * now.hours,
+                shortage_kwh=mgo.shortage_kw * now.hours * eccs.count / mgo.households.size,
+            )
+        owed = np.add(*self._costs(dno.purchased_kw, drawn_kw, now))
+        dno.pay(self.name, -drawn_kw * now.hours, owed)
+        mgo.pay(self.name, np.zeros(1), takings - owed)
+        if np.isnan(price):
+            price = float(
+                (dno.buy_price_per_mwh if mgo.shortage_kw[0] else dno.sell_price_per_mwh)[0]
+            )
+        self.world.journal.add(
+            PRICES,
+            market=self.name,
+            bus=mgo.bus,
+            cleared=not np.isnan(mgo.buy_price_per_mwh[0]),
+            **asdict(Prices.uniform(price, 1)),
+        )
+
+    def _costs(
+        self, purchased_kw: Floats, net_kw: Floats, now: Conditions
+    ) -> tuple[Floats, Floats]:
+        dno, short_kw = self._dno, net_kw - purchased_kw
+        real_time_per_mwh = np.where(short_kw > 0, dno.buy_price_per_mwh, dno.sell_price_per_mwh)
+        mwh_per_kw = now.hours / 1000
+        return (
+            purchased_kw * dno.day_ahead_per_mwh * mwh_per_kw,
+            short_kw * real_time_per_mwh * mwh_per_kw,
+        )
+
+    def _judge_game(self, now: Conditions, players: int) -> Progress:
+        """The MGO stops when its book repeats. The verdict is an observer's, who asks each player
+        what it could gain against that book, and so is not misled by lost messages."""
+        mgo, earlier = self._mgo, self._books
+        book = np.concatenate([mgo.tick / self.settings.price_ticks, mgo.offered_kw])
+        gain_per_h = max(
+            each.best_responses(
+                each.playing, mgo.standing_offers(mgo.places(each.numbers[each.playing]))
+            )[1].max()
+            for each in self._eccs
+            if each.playing.size
+        )
+        gain = float(gain_per_h) * now.hours if gain_per_h > INDIFFERENT_PER_H else 0.0
+        residual = float(np.abs(book - (earlier[-1] if earlier else 0)).max())
+        repeats = any(np.array_equal(book, other) for other in earlier)
+        earlier.append(book)
+        outcome = "iteration_cap"
+        if repeats:
+            outcome = "cycle" if residual else "stalled" if gain else "equilibrium"
+        journal = self.world.journal
+        if outcome in ("cycle", "stalled"):
+            journal.event(
+                f"game_{outcome}", f"no equilibrium: a player could still gain {gain:.3g}"
+            )
+        if repeats or len(earlier) == self.settings.most_iterations:
+            journal.add(
+                GAMES,
+                market=self.name,
+                players=players,
+                iterations=len(earlier),
+                outcome=outcome,
+                deviation_gain=gain,
+            )
+        return Progress(
+            residual, repeats, {"price_per_mwh": mgo.auction().price, "deviation_gain": gain}
+        )
