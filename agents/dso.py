@@ -16,8 +16,8 @@ from gridbazaar.agents.tables import LIMITS, MARKET, PRICES
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
-from gridbazaar.markets.dlmp.dispatch import ClearingError
 from gridbazaar.markets.dlmp.pricing import Prices
+from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.messages import Award, Bid, Blocks, Demand, Offer, Price
 
 CLEARINGS = Table(
@@ -90,10 +90,9 @@ class DSO(SoleAgent[DSOSettings]):
                 self._cap_per_mwh,
                 background_mva,
             )
-        except ClearingError as error:
-            journal.event("clearing_failed", f"{error}; devices fall back and pay wholesale")
+        except ClearingError:
             desk.record(journal, post.market, np.zeros(desk.book.bus.size))
-            return
+            raise
         self.prices = clearing.prices
         desk.record(journal, post.market, clearing.cleared_kw)
         self._record_prices(post.market, clearing)

@@ -48,9 +48,9 @@ class HVACControllers(Traders[HVACSettings]):
         self.enrol(np.repeat(settings.buses, settings.count_per_bus))
         self._draw_buildings()
         self.participates: Bools = (
-            self._spread_on_each_bus("participation") < settings.participation
+            self.draw_evenly("participation", settings.count_per_bus) < settings.participation
         )
-        self._absence = self._spread_on_each_bus("occupancy")
+        self._absence = self.draw_evenly("occupancy", settings.count_per_bus)
         self._prices_per_mwh = np.full((self.count, settings.memory_rounds), np.nan)
         self.up_kw, self.down_kw = np.full((2, self.count), np.nan)
         first = world.environment.conditions(0)
@@ -153,12 +153,6 @@ class HVACControllers(Traders[HVACSettings]):
     def _occupied(self, now: Conditions) -> Bools:
         hour = now.time.hour + now.time.minute / 60 + now.hours / 2
         return self._absence < np.interp(hour, np.arange(24), self.settings.occupancy, period=24)
-
-    def _spread_on_each_bus(self, purpose: str) -> Floats:
-        """Uniform numbers, evenly spread on each bus, so that a share is met there to one unit."""
-        per_bus = self.settings.count_per_bus
-        ranks = self.draw(purpose).reshape(-1, per_bus).argsort(axis=1).ravel()
-        return (ranks + self.draw(f"{purpose} within rank")) / per_bus
 
     def _draw_buildings(self) -> None:
         """Independent draws would leave a third of the units too small for their building.

@@ -2,22 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.journal import Journal, Labels
-from gridbazaar.agents.population import Population
 from gridbazaar.agents.settings import Settings, Share
 from gridbazaar.agents.tables import MESSAGES
-from gridbazaar.environment.arrays import Ints, stream
+from gridbazaar.environment.arrays import Bools, Ints, stream
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import Message
 
 M = TypeVar("M", bound=Message)
 
 _STATUSES = ("delivered", "late", "lost")
+
+
+class Reader(Protocol):
+    """A group of agents that reads its messages together."""
+
+    def holds(self, numbers: Ints) -> Bools: ...
+
+    def rows(self, numbers: Ints) -> Ints: ...
 
 
 class ChannelSettings(Settings):
@@ -69,7 +76,7 @@ class Mailbox:
             latency_ms=latency_ms,
         )
 
-    def collect(self, market: str, kind: type[M], reader: Population[Any]) -> list[M]:
+    def collect(self, market: str, kind: type[M], reader: Reader) -> list[M]:
         theirs, others = [], []
         for batch in self._unread.pop((market, kind), []):
             mine = reader.holds(batch.recipient)
@@ -94,7 +101,7 @@ class Post:
     def send(self, batch: Message) -> None:
         self.mailbox.carry(batch, self.market, self.step, self.iteration)
 
-    def receive(self, kind: type[M], reader: Population[Any]) -> Iterator[tuple[Ints, M]]:
+    def receive(self, kind: type[M], reader: Reader) -> Iterator[tuple[Ints, M]]:
         """Each unread batch for `reader`, with the rows of its recipients, in the order sent."""
         batches = self.mailbox.collect(self.market, kind, reader)
         return ((reader.rows(batch.recipient), batch) for batch in batches)

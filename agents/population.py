@@ -143,6 +143,11 @@ class Population(Generic[S]):
         """A uniform number for each agent, the same whatever else the scenario sets."""
         return stream(self.world.seed, self.name, purpose).random(self.count)
 
+    def draw_evenly(self, purpose: str, group: int) -> Floats:
+        """The same, but evenly spread within each run of `group` agents, to within one agent."""
+        ranks = Population.draw(self, purpose).reshape(-1, group).argsort(axis=1).ravel()
+        return (ranks + Population.draw(self, f"{purpose} within rank")) / group
+
     def drawn(self, setting: str) -> Floats:
         """Each agent's value of a setting that is a range."""
         return within(getattr(self.settings, setting), self.draw(setting))

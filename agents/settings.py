@@ -52,6 +52,7 @@ Range = Annotated[tuple[float, float], BeforeValidator(_as_pair)]
 PositiveRange = Annotated[Range, _lower_end(lambda end: end > 0, "must be above 0")]
 NonNegativeRange = Annotated[Range, _lower_end(lambda end: end >= 0, "cannot be negative")]
 Share = Annotated[float, Field(ge=0, le=1)]
+Efficiency = Annotated[float, Field(gt=0, le=1)]
 PowerFactor = Annotated[float, Field(gt=0, le=1)]
 Buses = Annotated[list[int], Field(min_length=1), AfterValidator(_distinct)]
 

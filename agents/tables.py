@@ -172,6 +172,9 @@ ITERATIONS = Table(
         Column("residual", "float", "What the stopping rule looks at"),
         Column("price_per_mwh", "float", "The price of this iteration"),
         Column("deviation_gain", "float", "In a game, the most that any player could still gain"),
+        Column(
+            "duality_gap", "float", "For the subgradient method, the relative gap to the optimum"
+        ),
     ),
 )
 

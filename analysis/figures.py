@@ -55,7 +55,23 @@ def _microgrid(run: "Run", hours: float) -> dict[str, Any]:
     }
 
 
+def _peer_market(run: "Run", hours: float) -> dict[str, Any]:
+    costs, minutes = run.table("p2p_costs"), run.table("tcl_minutes")
+    error_kw, baseline_kw = (
+        (minutes.actual_kw - minutes.desired_kw).abs().sum(),
+        minutes.baseline_kw.sum(),
+    )
+    return {
+        "aggregator_cost": costs.cost.sum(),
+        "traded_mwh": run.table("trades").quantity_kw.sum() * hours / 1000,
+        "tracking_error_percent": 100 * error_kw / baseline_kw if baseline_kw else math.nan,
+        "switch_count_variance": costs.switch_count_variance.tail(1).mean(),
+        "mean_trading_iterations": run.table("iterations").groupby("round").size().mean(),
+    }
+
+
 MARKET_FIGURES: dict[str, Callable[["Run", float], dict[str, Any]]] = {
     "lem": _local_market,
     "microgrid": _microgrid,
+    "p2p": _peer_market,
 }

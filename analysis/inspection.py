@@ -10,6 +10,7 @@ from gridbazaar.analysis.summary import describe
 from gridbazaar.environment.errors import InputError
 
 _MOST_ROWS = 40
+_OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains")
 
 Sections = Iterator[tuple[str, str]]
 
@@ -72,6 +73,9 @@ def _agent(run: Run, agent_id: str, round_: int | None) -> Sections:
         state = history[history["round"] == round_].drop(columns=["energy_kwh", "amount"])
         yield "State", _pairs(dict(state.iloc[0])) if len(state) else "not recorded"
         yield "Bids", _frame(bids.drop(columns="round").dropna(axis=1, how="all"))
+        for table in _OWN_ROWS:
+            if table in run.tables and len(rows := run.table(table, where=own | when)):
+                yield table, _frame(rows.drop(columns=["round", "agent_id"]))
         messages = messages.drop(columns="round")
         yield "Messages", _frame(messages if len(messages) <= _MOST_ROWS else _tally(messages))
     money = ledger.groupby("market")[["energy_kwh", "amount"]].sum().reset_index()

@@ -30,6 +30,27 @@ class Day:
 
 
 @dataclass(frozen=True)
+class Horizon:
+    """Slots that divide the rounds, from the start of some round onward."""
+
+    slots: int
+    slot_minutes: int
+    round_minutes: int
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    @property
+    def slots_per_round(self) -> int:
+        return self.round_minutes // self.slot_minutes
+
+    def ahead(self, by_round: Floats, round_: int) -> Floats:
+        """A series by slot. Beyond the end of the run it holds its last value."""
+        return by_round.take(round_ + np.arange(self.slots) // self.slots_per_round, mode="clip")
+
+
+@dataclass(frozen=True)
 class Clock:
     """Equal rounds from `start`, whose UTC offset holds for the whole run."""
 

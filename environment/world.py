@@ -39,7 +39,8 @@ class Environment:
     weather: Weather
     weather_source: WeatherSource
     wholesale_per_mwh: Floats
-    load_factor: Floats
+    load_shape: Floats
+    load_scale: float
 
     @property
     def grid(self) -> Grid:
@@ -65,5 +66,5 @@ class Environment:
             ghi_w_m2=float(self.weather.ghi_w_m2[round_]),
             wind_m_s=float(self.weather.wind_m_s[round_]),
             wholesale_per_mwh=float(self.wholesale_per_mwh[round_]),
-            load_factor=float(self.load_factor[round_]),
+            load_factor=float(self.load_shape[round_] * self.load_scale),
         )

@@ -117,7 +117,10 @@ def check(scenario: ScenarioArgument, assignments: SetOption = None) -> None:
     model = gridbazaar.build(scenario, _overrides(assignments))
     environment = model.world.environment
     clock, prices = environment.clock, environment.wholesale_per_mwh
-    outdoor_c, factor = environment.weather.outdoor_c, environment.load_factor
+    outdoor_c, factor = (
+        environment.weather.outdoor_c,
+        environment.load_shape * environment.load_scale,
+    )
     counts = (f"{each.count:,} {name}" for name, each in model.world.populations.items())
     print(
         f"{scenario} is valid.\n"

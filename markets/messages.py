@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 
@@ -136,3 +137,66 @@ class StandingOffers(Message):
     rivals_kw: Floats
     own_tick: Ints
     own_kw: Floats
+
+
+@dataclass(frozen=True)
+class Quote(Message):
+    """The sender's price for each coming slot."""
+
+    kind = "quote"
+    price_per_mwh: Floats
+
+
+@dataclass(frozen=True)
+class Proposal(Message):
+    """What the sender would buy from the recipient in each slot (or sell), and its price."""
+
+    kind = "proposal"
+    power_kw: Floats
+    price_per_mwh: Floats
+
+
+@dataclass(frozen=True)
+class Nomination(Proposal):
+    """The same for every partner at once, to or from whoever registers trades."""
+
+    kind = "nomination"
+
+
+@dataclass(frozen=True)
+class Disclosure(Message):
+    """A peer's whole problem, for a method that pools them."""
+
+    kind = "disclosure"
+    programme: NDArray[np.object_]
+
+
+@dataclass(frozen=True)
+class Flexibility(Message):
+    """One TCL's share of a virtual battery, by coming slot, and its charge now."""
+
+    kind = "flexibility"
+    baseline_kw: Floats
+    down_kw: Floats
+    up_kw: Floats
+    capacity_kwh: Floats
+    charge_kwh: Floats
+    retention: Floats
+
+
+@dataclass(frozen=True)
+class SwitchBid(Message):
+    """An offer to switch on, or else off. The price is a pure number and is never paid."""
+
+    kind = "switch_bid"
+    turn_on: Bools
+    power_kw: Floats
+    price: Floats
+
+
+@dataclass(frozen=True)
+class SwitchPrice(Message):
+    """Those who bid no more than this should switch."""
+
+    kind = "switch_price"
+    price: Floats

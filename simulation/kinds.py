@@ -8,11 +8,14 @@ from gridbazaar.agents.hvac import HVACControllers
 from gridbazaar.agents.microgrid.dno import DNO
 from gridbazaar.agents.microgrid.ecc import ECCs
 from gridbazaar.agents.microgrid.mgo import MGO
+from gridbazaar.agents.p2p.aggregator import TCLAggregators
+from gridbazaar.agents.p2p.tcl import TCLs
 from gridbazaar.agents.population import Population
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.simulation.market import Market
 from gridbazaar.simulation.protocols.lem import LocalMarket
 from gridbazaar.simulation.protocols.microgrid import Microgrid
+from gridbazaar.simulation.protocols.p2p import PeerMarket
 
 _POPULATIONS: tuple[type[Population[Any]], ...] = (
     HVACControllers,
@@ -22,7 +25,13 @@ _POPULATIONS: tuple[type[Population[Any]], ...] = (
     ECCs,
     MGO,
     DNO,
+    TCLs,
+    TCLAggregators,
 )
 
 AGENT_KINDS = {population.member.kind: population for population in _POPULATIONS}
-MARKET_KINDS: dict[str, type[Market[Any]]] = {"lem": LocalMarket, "microgrid": Microgrid}
+MARKET_KINDS: dict[str, type[Market[Any]]] = {
+    "lem": LocalMarket,
+    "microgrid": Microgrid,
+    "p2p": PeerMarket,
+}

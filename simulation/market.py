@@ -58,6 +58,9 @@ class Market(ABC, Generic[S]):
         Each is run before the next is asked for, so a generator can act on what it brought.
         """
 
+    def abandon(self, now: Conditions) -> None:
+        """A step raised `ClearingError`, and the rest were left out. Set the fallbacks."""
+
     def control(self, now: Conditions) -> Sequence[Step]:
         """The steps that steer its devices between rounds."""
         return ()

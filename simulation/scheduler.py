@@ -11,6 +11,7 @@ from gridbazaar.agents.population import Population, World
 from gridbazaar.agents.tables import ENVIRONMENT, ITERATIONS
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.errors import ClearingError
 from gridbazaar.simulation.market import Market, Repeat, Step
 from gridbazaar.simulation.metering import solve_real_flow
 
@@ -41,11 +42,7 @@ class Scheduler:
             population.begin_round(now)
 
         for market in self._markets:
-            for step in market.exchange(now):
-                if isinstance(step, Repeat):
-                    self._repeat(market, step, now)
-                else:
-                    self._run(market, [step], now)
+            self._exchange(market, now)
 
         for market in self._markets:
             self._operate(market.devices, market, now)
@@ -56,6 +53,17 @@ class Scheduler:
             market.settle(now, import_mw)
         for population in populations:
             population.end_round(now)
+
+    def _exchange(self, market: Market[Any], now: Conditions) -> None:
+        try:
+            for step in market.exchange(now):
+                if isinstance(step, Repeat):
+                    self._repeat(market, step, now)
+                else:
+                    self._run(market, [step], now)
+        except ClearingError as error:
+            self._world.journal.event("clearing_failed", f"{market.name}: {error}")
+            market.abandon(now)
 
     def _run(
         self, market: Market[Any], steps: Sequence[Step], now: Conditions, iteration: int = 0

@@ -33,8 +33,9 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
                 "noon is not the run's noon",
             )
     limits = Limits(_build_grid(scenario.grid))
-    load_factor = shape * scenario.grid.load_scale
-    return Environment(clock, limits, weather, weather_source, wholesale, load_factor)
+    return Environment(
+        clock, limits, weather, weather_source, wholesale, shape, scenario.grid.load_scale
+    )
 
 
 def _build_grid(settings: GridSettings) -> Grid:

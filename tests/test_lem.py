@@ -7,7 +7,7 @@ from checks import assert_sound
 
 import gridbazaar
 from gridbazaar.agents import dso
-from gridbazaar.markets.dlmp.dispatch import ClearingError
+from gridbazaar.markets.errors import ClearingError
 
 
 def rooms_of(run):

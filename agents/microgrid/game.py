@@ -80,7 +80,9 @@ def best_responses(players: Players, stakes: Stakes, rivals_kw: Floats) -> Offer
     first tick of power at cost, which is what it would gladly sell if a rival left.
     """
     count = int(players.most_kw.max(initial=0) / stakes.quantity_tick_kw + 1e-9)
-    sizes_kw = stakes.quantity_tick_kw * np.arange(1, max(count, 1) + 1)
+    sizes_kw = np.asarray(
+        stakes.quantity_tick_kw * np.arange(1, max(count, 1) + 1), dtype=np.float64
+    )
     lowest = stakes.tick(1000 * players.discomfort_per_h(sizes_kw) / sizes_kw)
     lowest[sizes_kw > players.most_kw + 1e-9] = stakes.price_ticks + 1
     after_kw = stakes.shortage_kw - rivals_kw.cumsum(axis=1)

@@ -46,6 +46,8 @@ class MGO(SoleAgent[MGOSettings]):
     member = MGOAgent
     settings_class = MGOSettings
 
+    stakes: Stakes | None
+
     def __init__(self, name: str, settings: MGOSettings, world: World) -> None:
         super().__init__(name, settings, world)
         self._forget()
@@ -165,4 +167,4 @@ class MGO(SoleAgent[MGOSettings]):
     def _forget(self) -> None:
         self.purchased_kw, self.shortage_kw, self.surplus_kw, self.curtailed_kw = np.zeros((4, 1))
         self.buy_price_per_mwh, self.clearing_price_per_mwh = np.full((2, 1), np.nan)
-        self.stakes: Stakes | None = None
+        self.stakes = None

@@ -9,6 +9,7 @@ from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.lem import check_local_market
 from gridbazaar.analysis.audit.microgrid import check_microgrid
 from gridbazaar.analysis.audit.money import check_money
+from gridbazaar.analysis.audit.p2p import check_peer_market, check_switched_rooms
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
 from gridbazaar.analysis.run import Run, stretches
@@ -29,6 +30,8 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
         check_money(stretch, findings)
         check_local_market(stretch, referee, findings)
         check_microgrid(stretch, findings)
+        check_switched_rooms(stretch, "tcl", findings)
+        check_peer_market(stretch, findings)
         if on_round:
             on_round(rounds.stop, done)
 

@@ -110,14 +110,19 @@ def check_heat_balance(
     stretch: Stretch, kind: str, rooms: pd.DataFrame, power: str, findings: Findings
 ) -> None:
     """For rooms, joined with their parameters, whose column `power` holds through each round."""
+    rooms, where = with_start_temperature(stretch, kind, rooms), ["round", "agent_id"]
+    steady_c = rooms.outdoor_c - rooms.cop * rooms[power] / rooms.conductance_kw_per_c
+    decay = np.exp(-stretch.hours * rooms.conductance_kw_per_c / rooms.capacity_kwh_per_c)
+    error_c = rooms.indoor_c - steady_c - (rooms.start_c - steady_c) * decay
+    findings.check("Rooms follow their heat balance", rooms[where], error_c, 1e-6, "°C")
+
+
+def with_start_temperature(stretch: Stretch, kind: str, rooms: pd.DataFrame) -> pd.DataFrame:
+    """Add `start_c` and the weather, and drop the rounds whose start was not recorded."""
     run, where = stretch.run, ["round", "agent_id"]
     earlier = range(stretch.rounds.start - 1, stretch.rounds.stop - 1)
     before = run.table(f"history_{kind}", where={"round": earlier}, columns=[*where, "indoor_c"])
     before = before.assign(round=before["round"] + 1).rename(columns={"indoor_c": "start_c"})
     rooms = rooms.merge(before, how="left", on=where).merge(stretch["environment"], on="round")
     rooms["start_c"] = rooms.start_c.where(rooms["round"] > 0, rooms.initial_c)
-    rooms = rooms[rooms.start_c.notna()]
-    steady_c = rooms.outdoor_c - rooms.cop * rooms[power] / rooms.conductance_kw_per_c
-    decay = np.exp(-stretch.hours * rooms.conductance_kw_per_c / rooms.capacity_kwh_per_c)
-    error_c = rooms.indoor_c - steady_c - (rooms.start_c - steady_c) * decay
-    findings.check("Rooms follow their heat balance", rooms[where], error_c, 1e-6, "°C")
+    return rooms[rooms.start_c.notna()]

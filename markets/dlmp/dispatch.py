@@ -14,15 +14,12 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by
 from gridbazaar.environment.limits import Limits
 from gridbazaar.environment.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH, Curves, Segments
+from gridbazaar.markets.errors import ClearingError
 
 BINDING_MW = 1e-6  # a limit binds if one more watt could break it
 
 _MOST_ITERATIONS = 100
 _FEASIBLE_MW = 1e-8
-
-
-class ClearingError(ArithmeticError):
-    """The market could not be cleared."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from scipy.optimize import linprog
 
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH
-from gridbazaar.markets.dlmp.dispatch import BINDING_MW, ClearingError, Optimum, Problem
+from gridbazaar.markets.dlmp.dispatch import BINDING_MW, Optimum, Problem
+from gridbazaar.markets.errors import ClearingError
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Prices:
     reactive_per_mvarh: Floats
 
     @staticmethod
-    def uniform(price_per_mwh: float, bus_count: int) -> "Prices":
+    def uniform(price_per_mwh: float | Floats, bus_count: int) -> "Prices":
         price, none = np.full(bus_count, price_per_mwh), np.zeros(bus_count)
         return Prices(price, price, none, none, none, none)
 

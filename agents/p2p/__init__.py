@@ -1,0 +1,1 @@
+"""Thermostatically controlled loads and their aggregators (Song et al., 2020)."""

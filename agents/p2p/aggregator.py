@@ -1,0 +1,260 @@
+"""Aggregators: each runs a generator, a fixed load, and a battery that is virtual or real."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridbazaar.agents.journal import ROUND, Column, Table
+from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.p2p.virtual_battery import Reports, within_margins
+from gridbazaar.agents.population import Member, Population, State, World
+from gridbazaar.agents.settings import (
+    Buses,
+    Efficiency,
+    KindSettings,
+    PowerFactor,
+    Share,
+    kvar_per_kw,
+)
+from gridbazaar.agents.tables import AGENT
+from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.clock import Horizon
+from gridbazaar.environment.storage import Store
+from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.merit_order import clear_merit_order
+from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
+from gridbazaar.markets.peer.programme import Builder, Programme
+
+TCL_MINUTES = Table(
+    "tcl_minutes",
+    "Each aggregator's virtual auction in each minute",
+    (
+        ROUND,
+        Column("minute", "int", "Counted from the start of the round"),
+        AGENT,
+        Column("baseline_kw", "float", "What its TCLs need to hold their setpoints"),
+        Column("desired_kw", "float", "Eq. 12: the baseline plus the planned charging"),
+        Column("actual_kw", "float", "What its TCLs drew"),
+        Column(
+            "price", "float", "The clearing price, a pure number; NaN if none was asked to switch"
+        ),
+    ),
+)
+
+
+class TCLAggregatorSettings(KindSettings):
+    kind: Literal["tcl_aggregator"]
+    buses: Buses
+    """One aggregator stands at each, and has the TCLs on that bus."""
+    load_kw: float = Field(0.0, ge=0)
+    """Its fixed load, which follows the load shape."""
+    power_factor: PowerFactor = 0.95
+    """Of the fixed load. The generator and the battery have a power factor of 1."""
+    contract_markup_per_mwh: float = 0.0
+    """Its contract price is the wholesale price plus this."""
+    generator_kw: float = Field(0.0, ge=0)
+    """The generator's capacity."""
+    cost_per_mw2_h: float = Field(0.0, ge=0)
+    """The generator's cost an hour is this × P² ..."""
+    cost_per_mwh: float = 0.0
+    """... plus this × P ..."""
+    cost_per_h: float = 0.0
+    """... plus this, with P in MW."""
+    storage: Literal["virtual", "lithium_ion"] = "virtual"
+    """With `lithium_ion` it plans with that battery, and holds its TCLs at their baseline."""
+    power_share: Share = 0.25
+    """The share of the virtual battery's power that it plans with."""
+    charge_share: Share = 0.25
+    """The share of the virtual battery's charge that it plans with."""
+    battery_kw: float = Field(5000.0, gt=0)
+    """The lithium-ion battery's power, both ways."""
+    battery_kwh: float = Field(9000.0, gt=0)
+    """Its capacity."""
+    battery_efficiency: Efficiency = 0.95
+    """Its efficiency, each way."""
+    battery_initial_soc: Share = 0.5
+    """Its state of charge at the start."""
+
+
+class TCLAggregator(Member):
+    """Its own `power_kw` leaves out its TCLs, which are agents on the same bus."""
+
+    kind = "tcl_aggregator"
+    p_min_mw = State("Eq. 11e: the virtual battery's least power, before any margin")
+    p_max_mw = State("Eq. 11d: its greatest power")
+    soc_max = State("Eq. 11f: its greatest charge, in MW × slots")
+    soc = State("Eq. 10a: its measured charge at the start of the round, in MW × slots")
+    alpha = State("Eq. 11g: the share of its charge that is left after a slot")
+    desired_kw = State("What it planned for its TCLs to draw")
+    actual_kw = State("What its TCLs drew")
+    load_kw = State("Its fixed load")
+    generator_kw = State("Its generator's output")
+    battery_kw = State("The lithium-ion battery's charging power")
+    battery_soc = State(
+        "That battery's state of charge at the end of the round; NaN if it has none"
+    )
+    traded_kw = State("Bought from peers, less sold to them")
+    contract_kw = State("Bought from the main grid")
+    spilled_kw = State("Surplus that went to the main grid unpaid")
+    contract_price_per_mwh = State("Its price with the main grid")
+    cost = State("Generation, contract purchases and delivery, before payments between peers")
+
+
+class TCLAggregators(Population[TCLAggregatorSettings]):
+    """Arrays that start with an underscore are by aggregator and slot."""
+
+    member = TCLAggregator
+    settings_class = TCLAggregatorSettings
+    needs_market = "p2p"
+
+    def __init__(self, name: str, settings: TCLAggregatorSettings, world: World) -> None:
+        super().__init__(name, settings, world)
+        self.enrol(np.array(settings.buses), [name] if len(settings.buses) == 1 else None)
+        self.p_min_mw, self.p_max_mw, self.soc_max, self.soc, self.alpha = np.zeros((5, self.count))
+        self.desired_kw, self.actual_kw, self.load_kw, self.generator_kw = np.zeros((4, self.count))
+        self.battery_kw, self.traded_kw, self.contract_kw, self.spilled_kw = np.zeros(
+            (4, self.count)
+        )
+        self.contract_price_per_mwh, self.cost = np.zeros((2, self.count))
+        self.is_virtual = settings.storage == "virtual"
+        self.battery_soc = np.full(
+            self.count, np.nan if self.is_virtual else settings.battery_initial_soc
+        )
+        efficiency, power_kw = settings.battery_efficiency, settings.battery_kw
+        self.battery = Store(0.0, settings.battery_kwh, power_kw, power_kw, efficiency, efficiency)
+
+    def open_market(
+        self, horizon: Horizon, units: Sequence[Ints], meter_kw: Callable[[], Floats]
+    ) -> None:
+        """`units` are each aggregator's TCLs, and `meter_kw` reads each fleet's total power."""
+        self.horizon, self.meter_kw = horizon, meter_kw
+        self.reports = [Reports(each, horizon.slots) for each in units]
+
+    def state_problems(self, post: Post) -> None:
+        """Eqs. 18-19, for each aggregator alone."""
+        for rows, report in post.receive(Flexibility, self):
+            for row in np.unique(rows):
+                self.reports[row].enter(report.rows(rows == row))
+        environment, settings, now = self.world.environment, self.settings, post.now
+        self.contract_per_mwh = self.horizon.ahead(environment.wholesale_per_mwh, now.round)
+        self.contract_per_mwh += settings.contract_markup_per_mwh
+        load_kw = settings.load_kw * self.horizon.ahead(environment.load_shape, now.round)
+        self.contract_price_per_mwh[:], self.load_kw[:] = self.contract_per_mwh[0], load_kw[0]
+        self._baseline_kw = np.array([reports.total("baseline_kw") for reports in self.reports])
+        self.programmes = [self._programme(row, load_kw) for row in range(self.count)]
+
+    def adopt(self, plans_kw: Sequence[dict[str, Floats]]) -> None:
+        slots = self.horizon.slots_per_round
+        self._generator_kw = np.array([plan["generator"][:slots] for plan in plans_kw])
+        self._charging_kw = np.array(
+            [(plan["store_in"] - plan["store_out"])[:slots] for plan in plans_kw]
+        )
+        self._desired_kw = self._baseline_kw[:, :slots] + self._charging_kw * self.is_virtual
+        self._actual_kw, self._battery_kw = np.zeros((2, self.count, slots))
+
+    def hold_auction(self, post: Post) -> None:
+        """Eq. 13: buy switchings, cheapest first, until the fleet is nearest its schedule."""
+        self._slot = post.iteration // self.horizon.slot_minutes
+        gap_kw = self._desired_kw[:, self._slot] - self.meter_kw()
+        self._price = np.full(self.count, np.nan)
+        useful = [
+            bids.rows(bids.turn_on == (gap_kw[rows] > 0))
+            for rows, bids in post.receive(SwitchBid, self)
+        ]
+        if not useful:
+            return
+        sender, recipient, power_kw, price = (
+            np.concatenate([getattr(bids, name) for bids in useful])
+            for name in ("sender", "recipient", "power_kw", "price")
+        )
+        rows = self.rows(recipient)
+        for row in np.unique(rows):
+            sizes_kw = power_kw[rows == row]
+            # The marginal unit switches whole, so on average it overshoots by half its size.
+            wanted_kw = abs(gap_kw[row]) - sizes_kw.mean() / 2
+            self._price[row] = clear_merit_order(price[rows == row], sizes_kw, wanted_kw).price
+        told = ~np.isnan(self._price[rows])
+        post.send(SwitchPrice(recipient[told], sender[told], self._price[rows[told]]))
+
+    def read_meter(self, post: Post) -> None:
+        actual_kw = self.meter_kw()
+        self._actual_kw[:, self._slot] += actual_kw / self.horizon.slot_minutes
+        self.world.journal.add(
+            TCL_MINUTES,
+            minute=post.iteration,
+            agent_id=self.numbers,
+            baseline_kw=self._baseline_kw[:, self._slot],
+            desired_kw=self._desired_kw[:, self._slot],
+            actual_kw=actual_kw,
+            price=self._price,
+        )
+
+    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+        battery_kw = np.zeros(self.count)
+        if not self.is_virtual:
+            stored_kwh = self.battery_soc * self.settings.battery_kwh
+            battery_kw = self.battery.possible_kw(
+                stored_kwh, self._charging_kw[:, self._slot], hours
+            )
+            self.battery_soc = (
+                self.battery.stored_after_kwh(stored_kwh, battery_kw, hours)
+                / self.settings.battery_kwh
+            )
+            self._battery_kw[:, self._slot] += battery_kw * hours / self.horizon.slot_hours
+        power_kw = self.load_kw + battery_kw - self._generator_kw[:, self._slot]
+        return power_kw, self.load_kw * kvar_per_kw(self.settings.power_factor)
+
+    def close_round(self, traded_kw: Floats, delivery: Floats, hours: float) -> Floats:
+        """The main grid makes up the balance of each slot. Returns what each owes it."""
+        settings, generator_mw = self.settings, self._generator_kw / 1000
+        short_kw = (
+            self.load_kw[:, None]
+            + self._actual_kw
+            + self._battery_kw
+            - self._generator_kw
+            - traded_kw
+        )
+        self.contract_kw, self.spilled_kw = (
+            short_kw.clip(min=0).mean(axis=1),
+            (-short_kw).clip(min=0).mean(axis=1),
+        )
+        self.desired_kw, self.actual_kw = (
+            self._desired_kw.mean(axis=1),
+            self._actual_kw.mean(axis=1),
+        )
+        self.generator_kw, self.battery_kw = (
+            self._generator_kw.mean(axis=1),
+            self._battery_kw.mean(axis=1),
+        )
+        self.traded_kw = traded_kw.mean(axis=1)
+        fuel_per_h = (settings.cost_per_mw2_h * generator_mw + settings.cost_per_mwh) * generator_mw
+        owed = self.contract_kw * self.contract_price_per_mwh * hours / 1000 + delivery
+        self.cost = owed + (fuel_per_h.mean(axis=1) + settings.cost_per_h) * hours
+        return np.asarray(owed)
+
+    def _programme(self, row: int, load_kw: Floats) -> Programme:
+        settings, hours = self.settings, self.horizon.slot_hours
+        virtual, charge_kwh = (
+            self.reports[row].battery(),
+            float(self.reports[row].total("charge_kwh")[0]),
+        )
+        self.p_min_mw[row] = -np.asarray(virtual.discharge_kw)[0] / 1000
+        self.p_max_mw[row] = np.asarray(virtual.charge_kw)[0] / 1000
+        self.soc_max[row] = np.asarray(virtual.most_kwh)[0] / 1000 / hours
+        self.soc[row], self.alpha[row] = charge_kwh / 1000 / hours, virtual.retention
+        builder = Builder(self.horizon.slots, hours)
+        builder.add(
+            "generator", settings.generator_kw, settings.cost_per_mwh, settings.cost_per_mw2_h
+        )
+        builder.add("contract", np.inf, self.contract_per_mwh)
+        if self.is_virtual:
+            planned = within_margins(
+                virtual, charge_kwh, settings.power_share, settings.charge_share, hours
+            )
+            builder.add_store("store", planned, charge_kwh)
+        else:
+            builder.add_store("store", self.battery, self.battery_soc[row] * settings.battery_kwh)
+        need = {"generator": -1.0, "contract": -1.0, "store_in": 1.0, "store_out": -1.0}
+        return builder.build(need, load_kw + self._baseline_kw[row], settings.cost_per_h)

@@ -1,0 +1,124 @@
+"""Air conditioners that are off or at their rating, under a thermostat that acts each minute."""
+
+from typing import TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from gridbazaar.agents.comfort import Occupant, record_comfort
+from gridbazaar.agents.population import Population, State, World
+from gridbazaar.agents.settings import (
+    Buses,
+    KindSettings,
+    PositiveRange,
+    PowerFactor,
+    Range,
+    kvar_per_kw,
+    within,
+)
+from gridbazaar.environment.arrays import Bools, Floats
+from gridbazaar.environment.buildings import Rooms, temperature_after_c
+from gridbazaar.environment.world import Conditions
+
+MINUTE_H = 1 / 60
+
+
+class SwitchedSettings(KindSettings):
+    buses: Buses
+    """Where the units are. Each belongs to the aggregator on its bus."""
+    count_per_bus: int = Field(1000, ge=1)
+    """Units at each bus."""
+    setpoint_c: Range = (20.0, 25.0)
+    """The middle of the band."""
+    band_c: PositiveRange = (0.25, 1.0)
+    """How far the room may stray to either side of the setpoint."""
+    resistance_c_per_kw: PositiveRange = (1.5, 2.5)
+    """Thermal resistance of the building."""
+    capacity_kwh_per_c: PositiveRange = (1.5, 2.5)
+    """Heat capacity of the building."""
+    rated_kw: PositiveRange = (10.0, 18.0)
+    """Electric power while on."""
+    cop: PositiveRange = (2.5, 2.5)
+    """Coefficient of performance."""
+    power_factor: PowerFactor = 0.95
+    """Lagging."""
+
+
+U = TypeVar("U", bound=SwitchedSettings)
+
+
+class SwitchedUnit(Occupant):
+    running = State("Whether its compressor runs at the end of the round", "bool")
+    switch_count = State("Times that it has switched on or off since the run began", "int")
+    excursion_c = State("The furthest that the room was outside its band in this round")
+
+
+class SwitchedUnits(Population[U]):
+    def __init__(self, name: str, settings: U, world: World) -> None:
+        super().__init__(name, settings, world)
+        self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        self.setpoint_c, band_c = self.drawn("setpoint_c"), self.drawn("band_c")
+        self.min_c, self.max_c = self.setpoint_c - band_c, self.setpoint_c + band_c
+        self.rated_kw, self.cop = self.drawn("rated_kw"), self.drawn("cop")
+        self.capacity_kwh_per_c = self.drawn("capacity_kwh_per_c")
+        self.conductance_kw_per_c = 1 / self.drawn("resistance_c_per_kw")
+        # Each starts at a random point of its own cycle, or at the outdoor temperature if lower.
+        outdoor_c = world.environment.conditions(0).outdoor_c
+        self.initial_c = np.minimum(
+            within((self.min_c, self.max_c), self.draw("initial")), outdoor_c
+        )
+        duty = self.conductance_kw_per_c * (outdoor_c - self.setpoint_c) / self.cop / self.rated_kw
+        self.indoor_c, self.running = self.initial_c.copy(), self.draw("running") < duty
+        self.on, self.excursion_c = np.ones(self.count, dtype=bool), np.zeros(self.count)
+        self.switch_count = np.zeros(self.count, dtype=np.int64)
+        self.minutes_in_state = np.full(self.count, np.inf)
+
+    def draw(self, purpose: str) -> Floats:
+        """Stratified, so that a fleet's totals hardly depend on the seed."""
+        return self.draw_evenly(purpose, self.settings.count_per_bus)
+
+    @property
+    def rooms(self) -> Rooms:
+        return Rooms(self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
+
+    def drift_c(self, outdoor_c: float) -> Floats:
+        """The most that a room in its band can move in a minute, either way."""
+        warming_kw = self.conductance_kw_per_c * (outdoor_c - self.min_c)
+        cooling_kw = self.cop * self.rated_kw - self.conductance_kw_per_c * (outdoor_c - self.max_c)
+        return np.maximum(warming_kw, cooling_kw) / self.capacity_kwh_per_c * MINUTE_H
+
+    def switch(self, chosen: Bools) -> None:
+        self.running = self.running ^ chosen
+        self.switch_count += chosen
+        self.minutes_in_state[chosen] = 0
+
+    def obey_thermostat(self) -> Bools:
+        """Returns the units that it holds."""
+        warm, cold = self.indoor_c >= self.max_c, self.indoor_c <= self.min_c
+        self.switch(np.where(self.running, cold, warm))
+        return warm | cold
+
+    def begin_round(self, now: Conditions) -> None:
+        self.excursion_c = np.zeros(self.count)
+
+    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+        minutes, total_kw = round(hours * 60), np.zeros(self.count)
+        for _ in range(minutes):
+            self.obey_thermostat()
+            power_kw = self.rated_kw * self.running
+            self.indoor_c = temperature_after_c(
+                self.rooms, self.indoor_c, power_kw, now.outdoor_c, MINUTE_H
+            )
+            outside_c = np.maximum(self.indoor_c - self.max_c, self.min_c - self.indoor_c)
+            self.excursion_c = np.maximum(self.excursion_c, outside_c)
+            self.minutes_in_state += 1
+            total_kw += power_kw
+        return total_kw / minutes, total_kw / minutes * kvar_per_kw(self.settings.power_factor)
+
+    def end_round(self, now: Conditions) -> None:
+        super().end_round(now)
+        drift_c = self.drift_c(now.outdoor_c)
+        band_c = (self.min_c - drift_c, self.max_c + drift_c)
+        record_comfort(
+            self.world.journal, self.name, self.on, self.indoor_c, band_c, self.setpoint_c
+        )

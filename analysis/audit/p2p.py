@@ -1,0 +1,105 @@
+"""Checks of peer-to-peer trading and of on/off units."""
+
+import numpy as np
+import pandas as pd
+
+from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.physics import with_start_temperature
+from gridbazaar.analysis.audit.stretch import Stretch
+
+KEYS = ["round", "agent_id"]
+
+
+def check_switched_rooms(stretch: Stretch, kind: str, findings: Findings) -> None:
+    if f"history_{kind}" not in stretch.run.tables:
+        return
+    rooms = stretch[f"history_{kind}"].merge(stretch.run.table(f"parameters_{kind}"), on="agent_id")
+    minutes_on = rooms.power_kw / rooms.rated_kw * stretch.hours * 60
+    error = minutes_on - minutes_on.round().clip(0, stretch.hours * 60)
+    findings.check("Units run whole minutes at their rating", rooms[KEYS], error, 1e-6, "min")
+
+    rooms = with_start_temperature(stretch, kind, rooms)
+    rate = rooms.conductance_kw_per_c / rooms.capacity_kwh_per_c
+    depth_c = rooms.cop * rooms.rated_kw / rooms.conductance_kw_per_c
+    on_h = rooms.power_kw / rooms.rated_kw * stretch.hours
+    idle_c = rooms.outdoor_c + (rooms.start_c - rooms.outdoor_c) * np.exp(-rate * stretch.hours)
+    # Running at the end of the round leaves a room coolest, and at the start warmest.
+    late_c = depth_c * (1 - np.exp(-rate * on_h))
+    early_c = late_c * np.exp(-rate * (stretch.hours - on_h))
+    error_c = rooms.indoor_c - rooms.indoor_c.clip(idle_c - late_c, idle_c - early_c)
+    findings.check("Rooms follow their heat balance", rooms[KEYS], error_c, 1e-6, "°C")
+
+    # A room that began the round far outside its band, or whose unit is too small, cannot be held.
+    drift_c = (
+        rate
+        / 60
+        * np.maximum(depth_c + rooms.max_c - rooms.outdoor_c, rooms.outdoor_c - rooms.min_c)
+    )
+    inside = rooms.start_c.between(rooms.min_c - drift_c, rooms.max_c + drift_c)
+    held = inside & rooms.outdoor_c.between(rooms.min_c, rooms.max_c + depth_c)
+    outside_c = np.maximum(rooms.indoor_c - rooms.max_c, rooms.min_c - rooms.indoor_c)
+    beyond_c = (np.maximum(rooms.excursion_c, outside_c) - drift_c).clip(lower=0)[held]
+    findings.check(
+        "Rooms keep their band to a minute's drift", rooms[KEYS][held], beyond_c, 1e-6, "°C"
+    )
+
+
+def check_peer_market(stretch: Stretch, findings: Findings) -> None:
+    for name in stretch.markets("p2p"):
+        trades = stretch["trades"][stretch["trades"].market == name]
+        rows = with_trades(stretch, stretch["history_tcl_aggregator"], trades)
+        where = rows[KEYS]
+        findings.check(
+            "Each sale is someone's purchase", where, rows.traded_kw - rows.net_kw, 1e-6, "kW"
+        )
+        own_kw = rows.load_kw + rows.battery_kw - rows.generator_kw
+        supplied_kw = rows.traded_kw + rows.contract_kw - rows.spilled_kw
+        error_kw = (own_kw + rows.actual_kw - supplied_kw).abs() + (own_kw - rows.power_kw).abs()
+        findings.check("Aggregators are in balance", where, error_kw, 1e-6, "kW")
+
+        at_bus = rows.assign(bus=rows.agent_id.map(stretch.agents.bus))
+        units = stretch.powers()[stretch.powers().agent_id.map(stretch.agents.kind) == "tcl"]
+        fleet_kw = units.groupby(["round", "bus"]).power_kw.sum().rename("fleet_kw")
+        error_kw = rows.actual_kw - at_bus.join(fleet_kw, on=["round", "bus"]).fleet_kw.fillna(0)
+        findings.check("TCLs add up to their aggregator", where, error_kw, 1e-6, "kW")
+
+        settings = pd.DataFrame(stretch.run.scenario["agents"]).T.loc[
+            rows.agent_id.map(stretch.agents.population)
+        ]
+        beyond = rows.generator_kw - rows.generator_kw.clip(
+            0, settings.generator_kw.to_numpy(float)
+        )
+        beyond = beyond.abs() + (rows.battery_soc - rows.battery_soc.clip(0, 1)).abs().fillna(0)
+        findings.check("Generators and batteries keep their limits", where, beyond, 1e-6)
+
+        bills = rows.merge(stretch["ledger"], on=KEYS)
+        due = (
+            bills.income
+            - bills.delivery_cost
+            - bills.contract_kw * bills.contract_price_per_mwh * stretch.hours / 1000
+        )
+        findings.check("Bills follow the trades", bills[KEYS], bills.amount - due, 1e-6, "money")
+
+        if len(bids := stretch["tcl_bids"].query("switched")):
+            prices = stretch["tcl_minutes"].rename(columns={"price": "clearing"})
+            prices["bus"] = prices.pop("agent_id").map(stretch.agents.bus)
+            bids = bids.assign(bus=bids.agent_id.map(stretch.agents.bus)).merge(prices, how="left")
+            above = np.maximum(bids.price - bids.clearing, 0)
+            findings.check("TCLs switch only at their price", bids[KEYS], above, 0)
+
+
+def with_trades(stretch: Stretch, peers: pd.DataFrame, trades: pd.DataFrame) -> pd.DataFrame:
+    """Add each peer's `net_kw` bought, `income` from peers and `delivery_cost`."""
+    trades = trades.assign(value=trades.quantity_kw * trades.price_per_mwh * stretch.hours / 1000)
+    index = pd.MultiIndex.from_frame(peers[KEYS])
+    bought, sold = (
+        trades.groupby(["round", side])[["quantity_kw", "value", "delivery_cost"]]
+        .sum()
+        .reindex(index, fill_value=0)
+        for side in ("buyer", "seller")
+    )
+    return peers.assign(
+        net_kw=(bought.quantity_kw - sold.quantity_kw).to_numpy(),
+        income=(sold.value - bought.value).to_numpy(),
+        delivery_cost=bought.delivery_cost.to_numpy(),
+    )

@@ -1,0 +1,1 @@
+"""Trading among peers who each keep their own problem to themselves."""
