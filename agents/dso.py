@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gridbazaar.agents.journal import ROUND, Column, Table
+from gridbazaar.agents.journal import ROUND, Column, Journal, Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.order_desk import OrderDesk
 from gridbazaar.agents.population import Member, Population, State, World
@@ -14,6 +14,7 @@ from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.agents.tables import LIMITS, MARKET, PRICES
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.limits import Limit
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
 from gridbazaar.markets.dlmp.pricing import Prices
@@ -161,13 +162,16 @@ class DSO(SoleAgent[DSOSettings]):
             **asdict(clearing.prices),
         )
         for binding in clearing.binding:
-            limit = binding.limit
-            journal.add(
-                LIMITS,
-                market=market,
-                kind=limit.kind,
-                element=limit.element,
-                bound=limit.bound,
-                unit=limit.unit,
-                shadow_price=binding.shadow_price,
-            )
+            record_limit(journal, market, binding.limit, binding.shadow_price)
+
+
+def record_limit(journal: Journal, market: str, limit: Limit, shadow_price: float) -> None:
+    journal.add(
+        LIMITS,
+        market=market,
+        kind=limit.kind,
+        element=limit.element,
+        bound=limit.bound,
+        unit=limit.unit,
+        shadow_price=shadow_price,
+    )

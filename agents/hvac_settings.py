@@ -29,6 +29,8 @@ def _hourly(value: Any) -> Any:
 
 class HVACSettings(KindSettings):
     kind: Literal["hvac"]
+    compressor: Literal["inverter"] = "inverter"
+    """`on_off` gives the other form of this kind, with keys of its own."""
     buses: Buses
     """Where the units are."""
     count_per_bus: int = Field(400, ge=1)

@@ -1,7 +1,7 @@
 """Collects the rows that one round adds to the run's tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -68,14 +68,19 @@ class Journal:
         self.declare(EVENTS)
 
     def declare(self, *tables: Table) -> None:
-        """A declared table is in the run folder even if it never gets a row."""
-        self.tables.update((table.name, table) for table in tables)
+        """A declared table is in the run folder even if it never gets a row.
+
+        Two tables of one name become one, with the columns of both.
+        """
+        for table in tables:
+            columns = self.tables.get(table.name, table).columns + table.columns
+            self.tables[table.name] = replace(table, columns=tuple(dict.fromkeys(columns)))
 
     def wants(self, table: Table) -> bool:
         return table.detail not in self.left_out
 
     def add(self, table: Table, **values: Any) -> None:
-        """Add rows for the current round. A float column that is not given is NaN."""
+        """Add rows for the current round. A number or a flag that is not given is missing."""
         if not self.wants(table):
             return
         if strangers := values.keys() - {c.name for c in self.tables[table.name].columns}:

@@ -6,7 +6,7 @@ from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Parameter, World
 from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.trader import Trader, Traders
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import Demand
 
@@ -41,6 +41,10 @@ class FixedLoads(Traders[Settings]):
         served = np.divide(power_kw, wanted_kw, out=np.ones(self.count), where=wanted_kw != 0)
         return power_kw, served * wanted_kvar
 
+    def wanted_kva(self, load_factor: float) -> Phasors:
+        factor = load_factor if self.name == "load" else 1.0
+        return np.asarray(factor * (self.nominal_kw + 1j * self.nominal_kvar))
+
     def _wanted(self, now: Conditions) -> tuple[Floats, Floats]:
-        factor = now.load_factor if self.name == "load" else 1.0
-        return factor * self.nominal_kw, factor * self.nominal_kvar
+        wanted_kva = self.wanted_kva(now.load_factor)
+        return wanted_kva.real, wanted_kva.imag

@@ -97,6 +97,8 @@ class Post:
     market: str
     step: str
     iteration: int = 0
+    minute: int = 0
+    """From the start of the round."""
 
     def send(self, batch: Message) -> None:
         self.mailbox.carry(batch, self.market, self.step, self.iteration)

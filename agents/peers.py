@@ -6,27 +6,21 @@ from typing import Any
 import numpy as np
 
 from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Population
-from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.agents.population import Group, Population
+from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.markets.messages import Disclosure, Nomination, Proposal, Quote, Schedule
 from gridbazaar.markets.peer.admm import ADMM
-from gridbazaar.markets.peer.programme import Programme
 from gridbazaar.markets.peer.terms import Terms, Trades, match
+from gridbazaar.markets.programme import Programme
 
 
-class Peers:
+class Peers(Group):
     """The agents of several populations, as one list. Row i of each array is peer i's own."""
 
     def __init__(self, populations: Sequence[Population[Any]], registrar: Ints) -> None:
-        self.numbers = np.concatenate([population.numbers for population in populations])
+        super().__init__(np.concatenate([population.numbers for population in populations]))
         self.count, self._registrar = self.numbers.size, registrar
         self._from, self._to = np.nonzero(~np.eye(self.count, dtype=bool))
-
-    def holds(self, numbers: Ints) -> Bools:
-        return np.asarray(self.numbers.take(self.rows(numbers), mode="clip") == numbers)
-
-    def rows(self, numbers: Ints) -> Ints:
-        return np.searchsorted(self.numbers, numbers)
 
     def exchange_proposals(self, post: Post, admm: ADMM) -> None:
         wanted = admm.propose()
@@ -94,7 +88,7 @@ class Registry:
                 rows = self._peers.rows(disclosure.sender)
                 among = np.ix_(rows, rows)
                 terms = Terms(self.terms.delivery_per_mw2_h[among], self.terms.most_mw)
-                trades, _ = solve_centrally(list(disclosure.programme), terms)
+                trades, _ = solve_centrally(list(disclosure.content), terms)
                 self.trades.bought_mw[among] = match(trades.bought_mw)
                 self.trades.price_per_mwh[rows] = trades.price_per_mwh
 

@@ -7,7 +7,7 @@ import mesa
 import numpy as np
 
 from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
-from gridbazaar.agents.settings import Settings, within
+from gridbazaar.agents.settings import Normal, Settings, within
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, stream
 from gridbazaar.environment.errors import InputError, located
@@ -84,6 +84,19 @@ class Member(mesa.Agent):  # type: ignore[misc]
         )
 
 
+class Group:
+    """Any agents, by their sorted numbers, that read their messages together."""
+
+    def __init__(self, numbers: Ints) -> None:
+        self.numbers = numbers
+
+    def holds(self, numbers: Ints) -> Bools:
+        return np.asarray(self.numbers.take(self.rows(numbers), mode="clip") == numbers)
+
+    def rows(self, numbers: Ints) -> Ints:
+        return np.searchsorted(self.numbers, numbers)
+
+
 @dataclass
 class World:
     """What populations are made in. An agent's number is its index in `agent_ids`."""
@@ -149,8 +162,9 @@ class Population(Generic[S]):
         return (ranks + Population.draw(self, f"{purpose} within rank")) / group
 
     def drawn(self, setting: str) -> Floats:
-        """Each agent's value of a setting that is a range."""
-        return within(getattr(self.settings, setting), self.draw(setting))
+        """Each agent's value of a setting that is a range or a normal distribution."""
+        spread, share = getattr(self.settings, setting), self.draw(setting)
+        return spread.quantile(share) if isinstance(spread, Normal) else within(spread, share)
 
     def begin_round(self, now: Conditions) -> None:
         """Take in the new round's conditions, and forget the last round's instructions."""

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from scipy.stats import pearson3
 
 from gridbazaar.environment.arrays import Floats
 
@@ -22,6 +23,20 @@ class KindSettings(Settings):
     """The table of one population or market."""
 
     kind: str
+
+
+class Normal(Settings):
+    mean: float = Field(gt=0)
+    """Of a normal distribution, which is cut off at a tenth of this."""
+    sd: float = Field(0.0, ge=0)
+    """Its standard deviation."""
+    skew: float = Field(0.0, ge=-2, le=2)
+    """Its skewness, which makes it a Pearson type III."""
+
+    def quantile(self, share: Floats) -> Floats:
+        return np.asarray(
+            np.maximum(self.mean + self.sd * pearson3.ppf(share, self.skew), self.mean / 10)
+        )
 
 
 def _as_pair(value: Any) -> Any:
@@ -42,6 +57,15 @@ def _lower_end(test: Callable[[float], bool], rule: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _upper_end(most: float) -> AfterValidator:
+    def check(pair: tuple[float, float]) -> tuple[float, float]:
+        if pair[1] > most:
+            raise ValueError(f"cannot be above {most:g}")
+        return pair
+
+    return AfterValidator(check)
+
+
 def _distinct(buses: list[int]) -> list[int]:
     if len(set(buses)) < len(buses):
         raise ValueError(f"list bus {max(buses, key=buses.count)} only once")
@@ -51,6 +75,9 @@ def _distinct(buses: list[int]) -> list[int]:
 Range = Annotated[tuple[float, float], BeforeValidator(_as_pair)]
 PositiveRange = Annotated[Range, _lower_end(lambda end: end > 0, "must be above 0")]
 NonNegativeRange = Annotated[Range, _lower_end(lambda end: end >= 0, "cannot be negative")]
+Bell = Annotated[Normal, BeforeValidator(lambda v: {"mean": v} if type(v) in (int, float) else v)]
+ShareRange = Annotated[NonNegativeRange, _upper_end(1)]
+HourRange = Annotated[NonNegativeRange, _upper_end(24)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Efficiency = Annotated[float, Field(gt=0, le=1)]
 PowerFactor = Annotated[float, Field(gt=0, le=1)]

@@ -10,9 +10,7 @@ from gridbazaar.agents.population import Population, State, World
 from gridbazaar.agents.settings import (
     Buses,
     KindSettings,
-    PositiveRange,
     PowerFactor,
-    Range,
     kvar_per_kw,
     within,
 )
@@ -28,18 +26,6 @@ class SwitchedSettings(KindSettings):
     """Where the units are. Each belongs to the aggregator on its bus."""
     count_per_bus: int = Field(1000, ge=1)
     """Units at each bus."""
-    setpoint_c: Range = (20.0, 25.0)
-    """The middle of the band."""
-    band_c: PositiveRange = (0.25, 1.0)
-    """How far the room may stray to either side of the setpoint."""
-    resistance_c_per_kw: PositiveRange = (1.5, 2.5)
-    """Thermal resistance of the building."""
-    capacity_kwh_per_c: PositiveRange = (1.5, 2.5)
-    """Heat capacity of the building."""
-    rated_kw: PositiveRange = (10.0, 18.0)
-    """Electric power while on."""
-    cop: PositiveRange = (2.5, 2.5)
-    """Coefficient of performance."""
     power_factor: PowerFactor = 0.95
     """Lagging."""
 

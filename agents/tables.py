@@ -83,6 +83,7 @@ PRICES = Table(
         Column("cleared", "bool", "False if the market failed and the wholesale price was paid"),
         Column("planned_mw", "float", "The net load that the market expected at the bus"),
         Column("planned_mvar", "float", "The same for reactive power"),
+        Column("planned_vm_pu", "float", "The voltage that a linear model expected"),
     ),
 )
 LIMITS = Table(

@@ -9,8 +9,9 @@ from gridbazaar.agents.population import Member, State, World
 from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.environment.arrays import Ints
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.world import Conditions
-from gridbazaar.markets.messages import Price
+from gridbazaar.markets.messages import Price, Quote
 
 
 class WholesaleSettings(KindSettings):
@@ -35,3 +36,9 @@ class Wholesale(SoleAgent[WholesaleSettings]):
 
     def announce_price(self, post: Post, to: Ints) -> None:
         post.send(Price(self.numbers, to, self.price_per_mwh))
+
+    def announce_day(self, post: Post, to: Ints, day: Day) -> None:
+        """The day-ahead price of an hour is the mean of its wholesale prices."""
+        post.send(
+            Quote(self.numbers, to, day.hourly(self.world.environment.wholesale_per_mwh)[None])
+        )

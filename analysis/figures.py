@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridbazaar.analysis.run import Run
 
+SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share
+
 
 def _local_market(run: "Run", hours: float) -> dict[str, Any]:
     """Table I of Hui et al. (2022), and the rounds in which a limit had a price."""
@@ -70,8 +72,35 @@ def _peer_market(run: "Run", hours: float) -> dict[str, Any]:
     }
 
 
+def _day_ahead(run: "Run", hours: float) -> dict[str, Any]:
+    paid, cleared = run.table("aggregator_payments"), run.table("cleared_hours")
+    parts = paid[["energy", "loss", "voltage", "congestion"]].sum()
+    planned = run.table("prices", columns=["round", "bus", "planned_vm_pu"])
+    planned = planned.merge(run.table("buses", columns=["round", "bus", "vm_pu"]))
+    hourly = paid.groupby([paid["round"] * hours // 1, "agent_id"])[
+        ["scheduled_kw", "actual_kw"]
+    ].mean()
+    error = (hourly.actual_kw - hourly.scheduled_kw).abs() / hourly.scheduled_kw.clip(
+        lower=SMALL_SCHEDULE_KW
+    )
+    kinds = run.table("agents").set_index("agent_id").kind
+    return {
+        "aggregator_payment": {"total": parts.sum(), **parts},
+        "generation_cost": cleared.generation_cost.sum(),
+        "peak_load_mw": cleared.load_mw.max(),
+        "dispatch_error_percent": dict(
+            100 * error.groupby(error.index.get_level_values(1).map(kinds)).max()
+        ),
+        "milp_gap_percent": 100 * run.table("strategies").gap.max(),
+        "linear_voltage_error_pu": cleared.voltage_error_pu.max(),
+        "linear_import_error_kw": 1000 * (cleared.import_mw - cleared.ac_import_mw).abs().max(),
+        "real_voltage_error_pu": (planned.planned_vm_pu - planned.vm_pu).abs().max(),
+    }
+
+
 MARKET_FIGURES: dict[str, Callable[["Run", float], dict[str, Any]]] = {
     "lem": _local_market,
     "microgrid": _microgrid,
     "p2p": _peer_market,
+    "dayahead": _day_ahead,
 }

@@ -38,3 +38,13 @@ _SCRATCH = tempfile.TemporaryDirectory()
 def scratch_run(scenario: str, overrides: dict | None = None) -> gridbazaar.Run:
     """A run whose folder goes when the benchmark ends."""
     return gridbazaar.run(scenario, tempfile.mkdtemp(dir=_SCRATCH.name), overrides)
+
+
+def row(*cells) -> None:
+    print(f"| {' | '.join(map(str, cells))} |")
+
+
+def head(*cells) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")

@@ -3,7 +3,7 @@
 python benchmarks/p2p_study.py
 """
 
-from measure import scratch_run
+from measure import head, row, scratch_run
 
 DAY = {"time.start": "2022-07-10T00:00:00-05:00", "time.rounds": 96, "weather.source": "greensboro"}
 TABLE_III = {"agg1": (-3.24, 10.76, 6.15), "agg2": (-2.71, 3.02, 2.89), "agg3": (-2.94, 6.93, 3.86)}
@@ -13,16 +13,6 @@ BATTERY = ["p_min_mw", "p_max_mw", "soc_max"]
 
 def each(population: str, **settings) -> dict:
     return {f"agents.{population}{i}.{k}": v for i in (1, 2, 3) for k, v in settings.items()}
-
-
-def row(*cells) -> None:
-    print(f"| {' | '.join(map(str, cells))} |")
-
-
-def head(*cells) -> None:
-    print()
-    row(*cells)
-    print("|---" * len(cells) + "|")
 
 
 def batteries(bundled) -> None:

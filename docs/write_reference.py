@@ -7,9 +7,10 @@ from typing import get_origin
 
 import tomli_w
 
-from gridbazaar.agents.journal import EVENTS, Table
+from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
+from gridbazaar.agents.journal import EVENTS, Journal, Table
 from gridbazaar.agents.load import FixedLoad
-from gridbazaar.agents.settings import Settings
+from gridbazaar.agents.settings import Normal, Settings
 from gridbazaar.agents.tables import COMMON
 from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
 from gridbazaar.simulation.schema import Scenario
@@ -21,7 +22,8 @@ OPENING = """# Reference
 
 Written by `python docs/write_reference.py`. A name ends in its unit: `_kw`, `_c` for °C, `_per_mwh`
 for money per MWh. Where a default is a pair, give one number or a range `[low, high]`, from which
-each agent draws uniformly.
+each agent draws uniformly. Where it is `{ mean, sd }`, the draw is normal, cut off at a tenth of
+the mean, and `skew` may be added.
 """
 
 
@@ -31,7 +33,7 @@ def keys(schema: type[Settings], prefix: str = "") -> Iterator[str]:
             continue
         if field.description:
             yield f"| `{prefix}{name}` | {default(field)} | {field.description} |"
-        if inner := nested_schema(field.annotation):
+        if (inner := nested_schema(field.annotation)) not in (None, Normal):
             entry = {list: ".N", dict: ".NAME"}.get(get_origin(field.annotation), "")
             yield from keys(inner, f"{prefix}{name}{entry}.")
 
@@ -44,6 +46,8 @@ def default(field) -> str:
         return "none"
     if isinstance(value, list | tuple) and len(value) > 4:
         return "see the market's page"
+    if isinstance(value, Normal):
+        return f"`{{ mean = {value.mean:g}, sd = {value.sd:g} }}`"
     if isinstance(value, datetime):
         return f"`{value.isoformat()}`"
     if isinstance(value, list | tuple):
@@ -63,7 +67,11 @@ def column_table(table: Table) -> str:
 
 
 def page() -> str:
-    members = [*(population.member for population in AGENT_KINDS.values()), FixedLoad]
+    members = [
+        *(population.member for population in AGENT_KINDS.values()),
+        OnOffHVACs.member,
+        FixedLoad,
+    ]
     tables = [*COMMON, EVENTS, *(t for market in MARKET_KINDS.values() for t in market.tables)]
     tables += [table for member in members for table in member.tables() if len(table.columns) > 1]
     sections = [OPENING, "## Scenario keys\n", key_table("Top level", Scenario)]
@@ -72,7 +80,11 @@ def page() -> str:
             sections.append(
                 key_table(f'`[{section}.NAME]`, `kind = "{kind}"`', maker.settings_class)
             )
-    return "\n".join([*sections, "## Tables\n", *map(column_table, dict.fromkeys(tables))])
+    title = '`[agents.NAME]`, `kind = "hvac"`, `compressor = "on_off"`'
+    sections.append(key_table(title, OnOffHVACs.settings_class))
+    journal = Journal()
+    journal.declare(*tables)
+    return "\n".join([*sections, "## Tables\n", *map(column_table, journal.tables.values())])
 
 
 if __name__ == "__main__":

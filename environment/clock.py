@@ -5,7 +5,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Floats, Ints, sum_by
+from gridbazaar.environment.errors import InputError
 
 DAY_S = 86_400
 
@@ -24,9 +25,22 @@ class Day:
         return slice(self.first_round, self.first_round + self.slots)
 
     @property
-    def clock_hours(self) -> Ints:
-        """The hour of the day in which each slot starts."""
-        return (self.first_hour + self.slot_hours * np.arange(self.slots) + 1e-9).astype(np.int64)
+    def hour_of_slot(self) -> Ints:
+        """The clock hour in which each slot starts, counted among those in which any does."""
+        clock_hours = np.floor(self.first_hour + self.slot_hours * np.arange(self.slots) + 1e-9)
+        return np.unique(clock_hours, return_inverse=True)[1]
+
+    @property
+    def hour_count(self) -> int:
+        return int(self.hour_of_slot[-1]) + 1
+
+    def hour_of(self, round_: int) -> int:
+        return int(self.hour_of_slot[round_ - self.first_round])
+
+    def hourly(self, by_round: Floats) -> Floats:
+        """The mean in each clock hour of a series over the whole run."""
+        hour = self.hour_of_slot
+        return sum_by(hour, by_round[self.rounds], self.hour_count) / np.bincount(hour)
 
 
 @dataclass(frozen=True)
@@ -77,6 +91,13 @@ class Clock:
         end = min(-((self.start - midnight - timedelta(days=1)) // step), self.rounds)
         first_hour = (self.time(first) - midnight) / timedelta(hours=1)
         return Day(first, end - first, first_hour, self.step_minutes / 60)
+
+    def require_whole_hours(self) -> None:
+        if 60 % self.step_minutes or self.start.minute or self.start.second:
+            raise InputError(
+                "it trades by the hour. Put time.start on a whole hour, and let time.step_minutes "
+                "divide 60."
+            )
 
     def show(self, unix_s: float) -> str:
         """An instant as the user would write it, in the run's zone."""

@@ -9,6 +9,7 @@ from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.grid import Branches, Grid
 from gridbazaar.environment.powerflow import Flow, Sensitivity
 
+_UNRATED_MVA = 50_000.0  # networks mark a missing rating with a huge one
 _SUBSTATION = (
     ("import", "max_p_mw", 1.0, 1.0 + 0j, "MW"),
     ("export", "min_p_mw", -1.0, 1.0 + 0j, "MW"),
@@ -96,7 +97,7 @@ class Limits:
         first, second = (
             end.current.multiply(end.percent_per_pu[:, None]).tocsr() for end in branches.ends
         )
-        rated = branches.ends[0].percent_per_pu > 0
+        rated = branches.ends[0].percent_per_pu > 100 / _UNRATED_MVA
         # Without capacitance both ends carry one current, and one limit serves.
         differ = abs(first + second).sum(axis=1) > 1e-13 * abs(first).sum(axis=1)
         chosen = (np.flatnonzero(rated), np.flatnonzero(rated & differ))

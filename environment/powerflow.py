@@ -98,6 +98,12 @@ class Sensitivity:
         """Turn each column d/dRe V + j d/dIm V of some quantity into its d/dP + j d/dQ."""
         return self._solve(voltage_gradient, "T")
 
+    def curvature(self, node_prices: Phasors, voltage_change: Phasors) -> Floats:
+        """Second derivative of the priced power balance along each pair of voltage changes."""
+        priced = node_prices.conj()[:, None] * voltage_change
+        half = (priced.T @ (self._grid.admittance @ voltage_change).conj()).real
+        return np.asarray(half + half.T)
+
     def _solve(self, columns: Phasors, transpose: str) -> Phasors:
         free = self._grid.free
         parts = self._jacobian.solve(np.vstack([columns[free].real, columns[free].imag]), transpose)

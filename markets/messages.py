@@ -1,5 +1,6 @@
 """What agents say to each other. One object is a batch, and each of its rows is one message."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
@@ -34,9 +35,17 @@ class Message:
         return self.sender.size
 
     def rows(self, chosen: Bools) -> Self:
-        if chosen.all():
-            return self
-        return replace(self, **{f.name: getattr(self, f.name)[chosen] for f in fields(self)})
+        return self if chosen.all() else self.take(np.flatnonzero(chosen))
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        names = (field.name for field in fields(batches[0]))
+        return replace(
+            batches[0], **{n: np.concatenate([getattr(b, n) for b in batches]) for n in names}
+        )
 
 
 @dataclass(frozen=True)
@@ -165,10 +174,10 @@ class Nomination(Proposal):
 
 @dataclass(frozen=True)
 class Disclosure(Message):
-    """A peer's whole problem, for a method that pools them."""
+    """An agent's whole model, for a method that pools them."""
 
     kind = "disclosure"
-    programme: NDArray[np.object_]
+    content: NDArray[np.object_]
 
 
 @dataclass(frozen=True)
@@ -200,3 +209,73 @@ class SwitchPrice(Message):
 
     kind = "switch_price"
     price: Floats
+
+
+@dataclass(frozen=True)
+class DayOffer(Message):
+    """Blocks by hour and block. Reactive power may lie within `kvar` + `kvar_per_kw` × the output,
+    both of which have a column for the least and one for the most."""
+
+    kind = "day_offer"
+    quantity_kw: Floats
+    price_per_mwh: Floats
+    kvar: Floats
+    kvar_per_kw: Floats
+
+
+@dataclass(frozen=True)
+class DayAward(Message):
+    """What to supply in each hour, and the price at the recipient's bus."""
+
+    kind = "day_award"
+    output_kw: Floats
+    output_kvar: Floats
+    price_per_mwh: Floats
+
+
+@dataclass(frozen=True)
+class BuildingReport(Message):
+    """What a resident gives its aggregator, which controls the unit directly."""
+
+    kind = "building_report"
+    capacity_kwh_per_c: Floats
+    conductance_kw_per_c: Floats
+    cop: Floats
+    rated_kw: Floats
+    min_c: Floats
+    max_c: Floats
+    indoor_c: Floats
+
+
+@dataclass(frozen=True)
+class VehicleReport(Message):
+    """A vehicle's battery, and what its trips will take from it in each hour."""
+
+    kind = "vehicle_report"
+    least_kwh: Floats
+    most_kwh: Floats
+    initial_kwh: Floats
+    stored_kwh: Floats
+    charge_kw: Floats
+    efficiency: Floats
+    daily_kwh: Floats
+    trips_kwh: Floats
+
+
+@dataclass(frozen=True)
+class Readiness(Message):
+    """What a device must and can draw in the next step. The highest `priority` is served first."""
+
+    kind = "readiness"
+    least_kw: Floats
+    most_kw: Floats
+    priority: Floats
+    divisible: Bools
+
+
+@dataclass(frozen=True)
+class Command(Message):
+    """The power to draw in the next step."""
+
+    kind = "command"
+    power_kw: Floats

@@ -24,10 +24,8 @@ class ArrowTables:
 
     def _column(self, column: Column, batches: Sequence[Rows]) -> pa.Array:
         name = column.name
-        values = [
-            b.values.get(name, np.nan) if column.type == "float" else b.values[name]
-            for b in batches
-        ]
+        fill = {"float": np.nan, "int": 0, "bool": False}.get(column.type)
+        values = [b.values[name] if fill is None else b.values.get(name, fill) for b in batches]
         if column.type == "time":
             # As integers: pandapower's imports tell Arrow to drop the zone of a datetime.
             microseconds = [round(time.timestamp() * 1e6) for time in values]
@@ -39,7 +37,8 @@ class ArrowTables:
         joined = _join(values, batches, _DTYPES[column.type])
         if column.type == "agent":
             return pa.DictionaryArray.from_arrays(joined, self._agent_ids)
-        return pa.array(joined)
+        missing = [name not in b.values and column.type != "float" for b in batches]
+        return pa.array(joined, mask=_join(missing, batches, np.bool_) if any(missing) else None)
 
 
 def _encode(value: Any, words: dict[str, int]) -> Any:

@@ -13,7 +13,7 @@ from gridbazaar.agents.population import World
 from gridbazaar.agents.tables import COMMON
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.simulation.arrow import ArrowTables
-from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
+from gridbazaar.simulation.kinds import MARKET_KINDS, population_for
 from gridbazaar.simulation.scenario import Study
 from gridbazaar.simulation.scheduler import Scheduler
 from gridbazaar.simulation.surroundings import build_environment
@@ -73,7 +73,7 @@ class GridModel(mesa.Model):  # type: ignore[misc]
                     FixedLoads(element, world)
         for name, settings in scenario.agents.items():
             with located(f"agents.{name}", type(settings).model_fields):
-                AGENT_KINDS[settings.kind](name, settings, world)
+                population_for(dict(settings))(name, settings, world)
         markets = []
         for name, settings in scenario.markets.items():
             with located(f"markets.{name}", type(settings).model_fields):

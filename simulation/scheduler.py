@@ -66,10 +66,15 @@ class Scheduler:
             market.abandon(now)
 
     def _run(
-        self, market: Market[Any], steps: Sequence[Step], now: Conditions, iteration: int = 0
+        self,
+        market: Market[Any],
+        steps: Sequence[Step],
+        now: Conditions,
+        iteration: int = 0,
+        minute: int = 0,
     ) -> None:
         for step in steps:
-            post = Post(self._mailbox, now, market.name, step.name, iteration)
+            post = Post(self._mailbox, now, market.name, step.name, iteration, minute)
             for action in step.actions:
                 action(post)
 
@@ -104,7 +109,7 @@ class Scheduler:
         means = [np.zeros((2, population.count)) for population in populations]
         for minute, until in pairwise(edges):
             if market and minute in due:
-                self._run(market, market.control(now), now, due.index(minute))
+                self._run(market, market.control(now), now, due.index(minute), minute)
             for population, mean in zip(populations, means, strict=True):
                 drawn = population.operate(now, (until - minute) / 60)
                 mean += np.multiply(drawn, (until - minute) / now.minutes)

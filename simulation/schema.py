@@ -57,6 +57,10 @@ class GridSettings(Settings):
     """A pandapower JSON file, `tpc84` or `ieee33`."""
     load_scale: float = Field(1.0, ge=0)
     """Multiplies the network's own loads, on top of the load shape."""
+    reactive_scale: float = Field(1.0, ge=0)
+    """Multiplies their reactive power once more."""
+    substation_vm_pu: PositiveFloat | None = None
+    """Replaces each substation's voltage."""
     line_limit_a: PositiveFloat | None = None
     """Replaces the rating of every line."""
     line_limits_a: dict[str, PositiveFloat] = {}

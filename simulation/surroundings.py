@@ -41,7 +41,7 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
 def _build_grid(settings: GridSettings) -> Grid:
     with located("grid.source"):
         net = load_network(settings.source)
-    _set_limits(net, settings)
+    _adjust(net, settings)
     with located("grid.source"):
         grid = Grid(net)
     if (crossed := grid.min_vm_pu > grid.max_vm_pu).any():
@@ -51,7 +51,10 @@ def _build_grid(settings: GridSettings) -> Grid:
     return grid
 
 
-def _set_limits(net: pp.pandapowerNet, settings: GridSettings) -> None:
+def _adjust(net: pp.pandapowerNet, settings: GridSettings) -> None:
+    net.load["q_mvar"] *= settings.reactive_scale
+    if settings.substation_vm_pu is not None:
+        net.ext_grid["vm_pu"] = settings.substation_vm_pu
     if settings.line_limit_a is not None:
         net.line["max_i_ka"] = settings.line_limit_a / 1000
     with located("grid.line_limits_a"):

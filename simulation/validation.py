@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from gridbazaar.agents.settings import Settings
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
+from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS, population_for
 from gridbazaar.simulation.schema import Scenario
 
 T = TypeVar("T", bound=Settings)
@@ -38,7 +38,8 @@ def _by_kind(section: str, tables: Any, kinds: Mapping[str, Any]) -> dict[str, S
             )
         if not isinstance(kind, str) or kind not in kinds:
             raise InputError(f"{place}.kind: '{kind}' is not known. {suggest(str(kind), kinds)}")
-        parsed[name] = _parse(kinds[kind].settings_class, table, (section, name))
+        maker = population_for(table) if section == "agents" else kinds[kind]
+        parsed[name] = _parse(maker.settings_class, table, (section, name))
     return parsed
 
 

@@ -161,8 +161,8 @@ def test_real_prices_and_weather_pass_the_audit(market, shared_data):
 @pytest.mark.parametrize(
     ("key", "value", "cause"),
     [
-        ("agents.tcl1.buses", [5], "TCLs on bus 5, where there is no aggregator"),
-        ("agents.agg1.buses", [43], "two aggregators are on bus 43"),
+        ("agents.tcl1.buses", [5], "is on bus 5, where there is no tcl_aggregator"),
+        ("agents.agg1.buses", [43], "two of kind tcl_aggregator are on bus 43"),
         ("markets.p2p.distances.0.between", ["agg1", "ag2"], "Did you mean 'agg2'"),
         ("markets.p2p.slot_minutes", 4, "does not divide a round"),
         ("markets.p2p.horizon_slots", 2, "shorter than a round"),

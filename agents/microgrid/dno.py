@@ -9,7 +9,7 @@ from gridbazaar.agents.microgrid.settings import MicrogridSettings
 from gridbazaar.agents.population import Member, State, World
 from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.sole import SoleAgent
-from gridbazaar.environment.arrays import Floats, Ints, sum_by
+from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.markets.messages import Schedule, Tariff
 
 
@@ -44,9 +44,7 @@ class DNO(SoleAgent[DNOSettings]):
     def announce_day(self, post: Post) -> None:
         environment = self.world.environment
         self._day = day = environment.clock.day(post.now.round)
-        wholesale = environment.wholesale_per_mwh[day.rounds]
-        hour = day.clock_hours
-        self._day_ahead = (sum_by(hour, wholesale, hour[-1] + 1) / np.bincount(hour).clip(1))[hour]
+        self._day_ahead = day.hourly(environment.wholesale_per_mwh)[day.hour_of_slot]
         self._purchase_kw = np.zeros(day.slots)
         post.send(self._tariff(self._day_ahead, self._day_ahead))
 

@@ -25,7 +25,7 @@ from gridbazaar.environment.storage import Store
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.merit_order import clear_merit_order
 from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
-from gridbazaar.markets.peer.programme import Builder, Programme
+from gridbazaar.markets.programme import Builder, Programme
 
 TCL_MINUTES = Table(
     "tcl_minutes",
@@ -156,7 +156,7 @@ class TCLAggregators(Population[TCLAggregatorSettings]):
 
     def hold_auction(self, post: Post) -> None:
         """Eq. 13: buy switchings, cheapest first, until the fleet is nearest its schedule."""
-        self._slot = post.iteration // self.horizon.slot_minutes
+        self._slot = post.minute // self.horizon.slot_minutes
         gap_kw = self._desired_kw[:, self._slot] - self.meter_kw()
         self._price = np.full(self.count, np.nan)
         useful = [
@@ -165,25 +165,22 @@ class TCLAggregators(Population[TCLAggregatorSettings]):
         ]
         if not useful:
             return
-        sender, recipient, power_kw, price = (
-            np.concatenate([getattr(bids, name) for bids in useful])
-            for name in ("sender", "recipient", "power_kw", "price")
-        )
-        rows = self.rows(recipient)
+        bids = SwitchBid.join(useful)
+        rows = self.rows(bids.recipient)
         for row in np.unique(rows):
-            sizes_kw = power_kw[rows == row]
+            sizes_kw = bids.power_kw[rows == row]
             # The marginal unit switches whole, so on average it overshoots by half its size.
             wanted_kw = abs(gap_kw[row]) - sizes_kw.mean() / 2
-            self._price[row] = clear_merit_order(price[rows == row], sizes_kw, wanted_kw).price
+            self._price[row] = clear_merit_order(bids.price[rows == row], sizes_kw, wanted_kw).price
         told = ~np.isnan(self._price[rows])
-        post.send(SwitchPrice(recipient[told], sender[told], self._price[rows[told]]))
+        post.send(SwitchPrice(bids.recipient[told], bids.sender[told], self._price[rows[told]]))
 
     def read_meter(self, post: Post) -> None:
         actual_kw = self.meter_kw()
         self._actual_kw[:, self._slot] += actual_kw / self.horizon.slot_minutes
         self.world.journal.add(
             TCL_MINUTES,
-            minute=post.iteration,
+            minute=post.minute,
             agent_id=self.numbers,
             baseline_kw=self._baseline_kw[:, self._slot],
             desired_kw=self._desired_kw[:, self._slot],

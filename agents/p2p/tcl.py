@@ -8,7 +8,7 @@ from pydantic import Field
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import Share
+from gridbazaar.agents.settings import PositiveRange, Range, Share
 from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
 from gridbazaar.agents.tables import AGENT
 from gridbazaar.environment.arrays import Floats, Ints
@@ -31,6 +31,18 @@ TCL_BIDS = Table(
 
 class TCLSettings(SwitchedSettings):
     kind: Literal["tcl"]
+    setpoint_c: Range = (20.0, 25.0)
+    """The middle of the band."""
+    band_c: PositiveRange = (0.25, 1.0)
+    """How far the room may stray to either side of the setpoint."""
+    resistance_c_per_kw: PositiveRange = (1.5, 2.5)
+    """Thermal resistance of the building."""
+    capacity_kwh_per_c: PositiveRange = (1.5, 2.5)
+    """Heat capacity of the building."""
+    rated_kw: PositiveRange = (10.0, 18.0)
+    """Electric power while on."""
+    cop: PositiveRange = (2.5, 2.5)
+    """Coefficient of performance."""
     fairness_weight: Share = 0.5
     """The weight in a bid of how often it was made to switch; the rest is on its temperature."""
     lockout_minutes: int = Field(3, ge=0)
@@ -83,7 +95,7 @@ class TCLs(SwitchedUnits[TCLSettings]):
         self._bidders = rows = np.flatnonzero(free)
         warmth = ((self.indoor_c - self.min_c) / (self.max_c - self.min_c))[rows]
         wear = np.where(self.running[rows], warmth, 1 - warmth)
-        minutes = post.now.round * post.now.minutes + post.iteration
+        minutes = post.now.round * post.now.minutes + post.minute
         weight = self.settings.fairness_weight
         self._bid = np.full(self.count, np.nan)
         self._bid[rows] = (1 - weight) * wear + weight * self.forced_count[rows] / max(minutes, 1)
@@ -103,7 +115,7 @@ class TCLs(SwitchedUnits[TCLSettings]):
             switching[heard] = self._bid[heard] <= broadcast.price
         self.world.journal.add(
             TCL_BIDS,
-            minute=post.iteration,
+            minute=post.minute,
             agent_id=self.numbers[rows],
             turn_on=~self.running[rows],
             price=self._bid[rows],

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from gridbazaar.analysis.audit import physics
+from gridbazaar.analysis.audit.dayahead import check_day_ahead
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.lem import check_local_market
 from gridbazaar.analysis.audit.microgrid import check_microgrid
@@ -32,6 +33,8 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
         check_microgrid(stretch, findings)
         check_switched_rooms(stretch, "tcl", findings)
         check_peer_market(stretch, findings)
+        check_switched_rooms(stretch, "hvac", findings)
+        check_day_ahead(stretch, findings)
         if on_round:
             on_round(rounds.stop, done)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.money import check_bills_at_bus_prices
 from gridbazaar.analysis.audit.physics import check_within_limits
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
@@ -29,7 +30,7 @@ def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -
             lines = stretch["lines"][stretch["lines"]["round"] == round_]
             binding = limits[limits["round"] == round_]
             _check_marginal_cost(referee, at_buses, binding, lines, cap, findings)
-        _check_bills(stretch, prices, ledger, findings)
+        check_bills_at_bus_prices(stretch, prices, ledger, stretch.powers(), findings)
 
 
 def _check_rounds(stretch: Stretch, prices: pd.DataFrame, findings: Findings) -> None:
@@ -116,22 +117,3 @@ def _check_marginal_cost(
     room_percent = np.where(binding.shadow_price < 0, np.nan, room_percent)
     where = binding[["round", "kind", "element"]]
     findings.check("Priced limits bind", where, room_percent, 0.5, "%")
-
-
-def _check_bills(
-    stretch: Stretch, prices: pd.DataFrame, ledger: pd.DataFrame, findings: Findings
-) -> None:
-    bills = ledger.join(stretch.agents[["kind", "bus"]], on="agent_id")
-    main_grid = bills[bills.kind == "wholesale"].merge(stretch["feeder"], on="round")
-    main_grid = main_grid.merge(stretch["environment"], on="round")
-    owed = main_grid.import_mw * stretch.hours * main_grid.wholesale_per_mwh
-    where = main_grid[["round", "agent_id"]]
-    findings.check("Bills are energy times price", where, main_grid.amount - owed, 1e-6, "money")
-
-    bills = bills[~bills.kind.isin(["wholesale", "dso"])]
-    bills = bills.merge(prices[["round", "bus", "price_per_mwh"]], how="left", on=["round", "bus"])
-    error = bills.amount + bills.energy_kwh * bills.price_per_mwh / 1000
-    findings.check("Bills are energy times price", bills[list(where)], error, 1e-6, "money")
-    bills = bills.merge(stretch.powers(), on=list(where))
-    error_kwh = bills.energy_kwh - bills.power_kw * stretch.hours
-    findings.check("Billed energy was drawn", bills[list(where)], error_kwh, 1e-6, "kWh")

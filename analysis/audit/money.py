@@ -1,6 +1,7 @@
 """Checks of the ledger and the price parts, for any market."""
 
 import numpy as np
+import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.stretch import Stretch
@@ -26,3 +27,26 @@ def check_money(stretch: Stretch, findings: Findings) -> None:
     prices = stretch["prices"]
     error = prices.price_per_mwh - np.sum(prices[PARTS].to_numpy(), axis=1)
     findings.check("Price parts add up", prices[[*keys, "bus"]], error, 1e-6, "per MWh")
+
+
+def check_bills_at_bus_prices(
+    stretch: Stretch,
+    prices: pd.DataFrame,
+    ledger: pd.DataFrame,
+    powers: pd.DataFrame,
+    findings: Findings,
+) -> None:
+    bills = ledger.join(stretch.agents[["kind", "bus"]], on="agent_id")
+    main_grid = bills[bills.kind == "wholesale"].merge(stretch["feeder"], on="round")
+    main_grid = main_grid.merge(stretch["environment"], on="round")
+    owed = main_grid.import_mw * stretch.hours * main_grid.wholesale_per_mwh
+    where = main_grid[["round", "agent_id"]]
+    findings.check("Bills are energy times price", where, main_grid.amount - owed, 1e-6, "money")
+
+    bills = bills[~bills.kind.isin(["wholesale", "dso"])]
+    bills = bills.merge(prices[["round", "bus", "price_per_mwh"]], how="left", on=["round", "bus"])
+    error = bills.amount + bills.energy_kwh * bills.price_per_mwh / 1000
+    findings.check("Bills are energy times price", bills[list(where)], error, 1e-6, "money")
+    bills = bills.merge(powers, on=list(where))
+    error_kwh = bills.energy_kwh - bills.power_kw * stretch.hours
+    findings.check("Billed energy was drawn", bills[list(where)], error_kwh, 1e-6, "kWh")

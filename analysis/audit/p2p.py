@@ -11,9 +11,9 @@ KEYS = ["round", "agent_id"]
 
 
 def check_switched_rooms(stretch: Stretch, kind: str, findings: Findings) -> None:
-    if f"history_{kind}" not in stretch.run.tables:
+    rooms = stretch.rooms(kind, "on_off")
+    if rooms is None:
         return
-    rooms = stretch[f"history_{kind}"].merge(stretch.run.table(f"parameters_{kind}"), on="agent_id")
     minutes_on = rooms.power_kw / rooms.rated_kw * stretch.hours * 60
     error = minutes_on - minutes_on.round().clip(0, stretch.hours * 60)
     findings.check("Units run whole minutes at their rating", rooms[KEYS], error, 1e-6, "min")

@@ -89,10 +89,10 @@ def check_bus_totals(stretch: Stretch, findings: Findings) -> None:
 
 
 def check_inverter_rooms(stretch: Stretch, findings: Findings) -> None:
-    run = stretch.run
-    if "history_hvac" not in run.tables:
+    rooms = stretch.rooms("hvac", "inverter")
+    if rooms is None:
         return
-    rooms = stretch["history_hvac"].merge(run.table("parameters_hvac"), on="agent_id")
+    rooms = rooms.astype({"shed": bool})
     where = rooms[["round", "agent_id"]]
     beyond_kw = np.maximum(-rooms.power_kw, rooms.power_kw - rooms.rated_kw).clip(lower=0)
     findings.check("Units keep to their rating", where, beyond_kw, 1e-9, "kW")
@@ -118,11 +118,6 @@ def check_heat_balance(
 
 
 def with_start_temperature(stretch: Stretch, kind: str, rooms: pd.DataFrame) -> pd.DataFrame:
-    """Add `start_c` and the weather, and drop the rounds whose start was not recorded."""
-    run, where = stretch.run, ["round", "agent_id"]
-    earlier = range(stretch.rounds.start - 1, stretch.rounds.stop - 1)
-    before = run.table(f"history_{kind}", where={"round": earlier}, columns=[*where, "indoor_c"])
-    before = before.assign(round=before["round"] + 1).rename(columns={"indoor_c": "start_c"})
-    rooms = rooms.merge(before, how="left", on=where).merge(stretch["environment"], on="round")
-    rooms["start_c"] = rooms.start_c.where(rooms["round"] > 0, rooms.initial_c)
-    return rooms[rooms.start_c.notna()]
+    """Add `start_c` and the weather."""
+    rooms = stretch.with_previous(f"history_{kind}", rooms, "indoor_c", "initial_c")
+    return rooms.rename(columns={"start": "start_c"}).merge(stretch["environment"], on="round")

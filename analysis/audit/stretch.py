@@ -31,6 +31,30 @@ class Stretch:
     def markets(self, kind: str) -> Mapping[str, Mapping[str, float]]:
         return {n: m for n, m in self.run.scenario["markets"].items() if m["kind"] == kind}
 
+    def rooms(self, kind: str, compressor: str) -> pd.DataFrame | None:
+        """History and parameters of the units of one kind and form, if the run has any."""
+        names = [
+            name
+            for name, table in self.run.scenario["agents"].items()
+            if table["kind"] == kind and table.get("compressor", compressor) == compressor
+        ]
+        if not names:
+            return None
+        units = self.run.table(f"parameters_{kind}")
+        units = units[units.agent_id.map(self.agents.population).isin(names)]
+        return self[f"history_{kind}"].merge(units, on="agent_id")
+
+    def with_previous(
+        self, table: str, rows: pd.DataFrame, column: str, initial: str
+    ) -> pd.DataFrame:
+        """Add a state's value at the `start` of each round, and drop rounds that lack it."""
+        keys, earlier = ["round", "agent_id"], range(self.rounds.start - 1, self.rounds.stop - 1)
+        before = self.run.table(table, where={"round": earlier}, columns=[*keys, column])
+        before = before.assign(round=before["round"] + 1).rename(columns={column: "start"})
+        rows = rows.merge(before, how="left", on=keys)
+        rows["start"] = rows.start.where(rows["round"] > 0, rows[initial])
+        return rows[rows.start.notna()]
+
     def powers(self) -> pd.DataFrame:
         """`round`, `agent_id`, `bus` and `power_kw` of every agent."""
         if "powers" not in self._read:

@@ -186,11 +186,9 @@ def _convex_curvature(problem: Problem, dispatch: Dispatch, shadow: Floats, movi
     load_change = np.zeros((grid.node_count, moving.size), dtype=complex)
     load_change[curves.node[moving], np.arange(moving.size)] = curves.mva_per_mw[moving]
     change = dispatch.sensitivity.voltage_change(load_change)
-    priced = problem.node_prices(dispatch, shadow).conj()[:, None] * change
-    half = (priced.T @ (grid.admittance @ change).conj()).real
-    weights = shadow * dispatch.mw_per_unit
-    hessian = (
-        half + half.T + problem.limits.curvature(dispatch.flow, dispatch.rows, weights, change)
+    hessian = dispatch.sensitivity.curvature(problem.node_prices(dispatch, shadow), change)
+    hessian += problem.limits.curvature(
+        dispatch.flow, dispatch.rows, shadow * dispatch.mw_per_unit, change
     )
     values, vectors = np.linalg.eigh(hessian)
     return np.asarray((vectors * np.maximum(values, 0.0)) @ vectors.T)

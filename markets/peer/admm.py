@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.markets.peer.programme import Programme, Responder
 from gridbazaar.markets.peer.terms import Terms, Trades
+from gridbazaar.markets.programme import Programme, Responder
 
 _RELAXATION = 1.5
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.markets.peer.programme import Programme
 from gridbazaar.markets.peer.terms import Terms, Trades
+from gridbazaar.markets.programme import Programme
 
 
 def in_cvxpy(own: Programme) -> tuple[Any, Any, Any, list[Any]]:

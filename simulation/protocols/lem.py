@@ -1,7 +1,6 @@
 """The real-time local electricity market of Hui et al. (2022)."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
@@ -14,13 +13,12 @@ from gridbazaar.agents.hvac import HVACControllers
 from gridbazaar.agents.load import FixedLoads
 from gridbazaar.agents.population import World
 from gridbazaar.agents.settings import KindSettings
-from gridbazaar.agents.tables import PRICES
 from gridbazaar.agents.trader import Traders
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
-from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.simulation.market import Market, Step
+from gridbazaar.simulation.protocols.settlement import settle_at_bus_prices
 
 
 class LEMSettings(KindSettings):
@@ -71,24 +69,8 @@ class LocalMarket(Market[LEMSettings]):
         )
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        """Metered energy at the bus's price. The DSO buys the losses and keeps the surplus."""
-        grid, prices = self.world.environment.grid, self._dso.prices
-        if prices is None:
-            prices = Prices.uniform(now.wholesale_per_mwh, grid.buses.size)
-            self.world.journal.add(
-                PRICES, market=self.name, bus=grid.buses, cleared=False, **asdict(prices)
-            )
-        imported_kwh = np.array([1000 * import_mw * now.hours])
-        import_bill = imported_kwh * now.wholesale_per_mwh / 1000
-        lost_kwh, surplus = imported_kwh.copy(), -import_bill
-        for traders in self._traders:
-            energy_kwh = traders.power_kw * now.hours
-            bill = energy_kwh * prices.price_per_mwh[grid.positions(traders.bus)] / 1000
-            traders.pay(self.name, energy_kwh, 0.0 - bill)
-            lost_kwh -= energy_kwh.sum()
-            surplus += bill.sum()
-        self._wholesale.pay(self.name, -imported_kwh, import_bill)
-        self._dso.pay(self.name, lost_kwh, surplus)
+        customers = [(traders, traders.power_kw) for traders in self._traders]
+        settle_at_bus_prices(self.name, self._dso, customers, self._dso.prices, now, import_mw)
         self._dso.read_meters(self._traders)
 
     def _check_cap(self) -> None:

@@ -16,8 +16,8 @@ from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.tables import AGENT, MARKET
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.markets.peer.admm import ADMM
-from gridbazaar.markets.peer.programme import Programme
 from gridbazaar.markets.peer.terms import Terms, Trades
+from gridbazaar.markets.programme import Programme
 from gridbazaar.simulation.market import Progress, Repeat, Step
 
 TRADES = Table(

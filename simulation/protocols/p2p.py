@@ -16,15 +16,16 @@ from gridbazaar.agents.population import World
 from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.tables import MARKET, PRICES
 from gridbazaar.agents.wholesale import Wholesale
-from gridbazaar.environment.arrays import Floats, Ints, sum_by
+from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Horizon
 from gridbazaar.environment.distances import loss_mw_per_mw2
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.peer.programme import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
+from gridbazaar.markets.programme import plan_around
 from gridbazaar.simulation.market import Market, Repeat, Step
+from gridbazaar.simulation.protocols.fleets import Fleets
 from gridbazaar.simulation.protocols.negotiation import (
     ITERATION_PRICES,
     TRADES,
@@ -77,7 +78,10 @@ class PeerMarket(Market[P2PSettings]):
         self._wholesale = Wholesale.of(world)
         self._peers = Peers(self._aggregators, self._wholesale.numbers)
         self._buses = world.agent_buses[self._peers.numbers]
-        self._assign_fleets()
+        fleets = Fleets(self._aggregators, self._tcls, "tcl_aggregator")
+        for each in self._aggregators:
+            meter_kw = fleets.meter(each, lambda tcls: tcls.rated_kw * tcls.running)
+            each.open_market(self._horizon, fleets.units(each), meter_kw)
         delivery = np.repeat(self._delivery_per_mw2_h()[:, :, None], settings.horizon_slots, axis=2)
         self._terms = Terms(delivery, settings.max_trade_kw / 1000)
         self._last: Trades | None = None
@@ -198,35 +202,6 @@ class PeerMarket(Market[P2PSettings]):
         if settings.horizon_slots * settings.slot_minutes < minutes:
             raise InputError("horizon_slots: the horizon is shorter than a round. Raise it.")
         return Horizon(settings.horizon_slots, settings.slot_minutes, minutes)
-
-    def _assign_fleets(self) -> None:
-        if (counts := np.bincount(self._buses)).max() > 1:
-            raise InputError(f"two aggregators are on bus {counts.argmax()}. Give each its own.")
-        on_bus = dict(zip(self._buses.tolist(), self._peers.numbers.tolist(), strict=True))
-        for tcls in self._tcls:
-            if strays := set(tcls.settings.buses) - on_bus.keys():
-                raise InputError(
-                    f"agents.{tcls.name} has TCLs on bus {min(strays)}, where there is no "
-                    "aggregator. Add one there, or move them."
-                )
-            tcls.aggregator = np.array([on_bus[bus] for bus in tcls.bus.tolist()])
-        for each in self._aggregators:
-            fleets = [tcls for tcls in self._tcls if each.holds(tcls.aggregator).any()]
-            units = [
-                np.concatenate(
-                    [np.zeros(0, int), *(t.numbers[t.aggregator == number] for t in fleets)]
-                )
-                for number in each.numbers
-            ]
-            each.open_market(self._horizon, units, partial(self._meter_kw, fleets, each.numbers))
-
-    def _meter_kw(self, fleets: Sequence[TCLs], aggregators: Ints) -> Floats:
-        total_kw = np.zeros(self._peers.count)
-        for tcls in fleets:
-            total_kw += sum_by(
-                self._peers.rows(tcls.aggregator), tcls.rated_kw * tcls.running, total_kw.size
-            )
-        return total_kw[self._peers.rows(aggregators)]
 
     def _delivery_per_mw2_h(self) -> Floats:
         settings = self.settings

@@ -1,4 +1,4 @@
-"""A peer's own problem, as a quadratic programme. Power is in MW, and cost is a rate per hour."""
+"""An agent's own problem, as a quadratic programme. Power is in MW, and cost is a rate per hour."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -76,10 +76,20 @@ class Builder:
         self._exclusive: list[tuple[str, str]] = []
 
     def add(
-        self, name: str, most_kw: Amount, per_mwh: Amount = 0.0, per_mw2_h: Amount = 0.0
+        self,
+        name: str,
+        most_kw: Amount,
+        per_mwh: Amount = 0.0,
+        per_mw2_h: Amount = 0.0,
+        least_kw: Amount = 0.0,
     ) -> None:
-        """A power from 0 to `most_kw`, which costs per_mwh·P + per_mw2_h·P² an hour."""
-        columns = (np.divide(most_kw, 1000), per_mwh, TIE_BREAK + np.multiply(2, per_mw2_h))
+        """A power that costs per_mwh·P + per_mw2_h·P² an hour."""
+        columns = (
+            np.divide(least_kw, 1000),
+            np.divide(most_kw, 1000),
+            per_mwh,
+            TIE_BREAK + np.multiply(2, per_mw2_h),
+        )
         self._series[name] = np.array([np.broadcast_to(c, self._slots) for c in columns])
 
     def require(self, terms: Terms, least: Amount, most: Amount) -> None:
@@ -100,7 +110,7 @@ class Builder:
 
     def build(self, need: Terms, base_need_kw: Floats, fixed_per_h: float = 0.0) -> Programme:
         slots, names = self._slots, tuple(self._series)
-        upper, cost, curvature = np.hstack(list(self._series.values()))
+        lower, upper, cost, curvature = np.hstack(list(self._series.values()))
         bounds = [[np.broadcast_to(b, slots) / 1000 for b in row[1:]] for row in self._rows]
         row_lower, row_upper = np.hstack([np.zeros((2, 0)), *bounds])
         starts = np.array([[names.index(n) for n in pair] for pair in self._exclusive], dtype=int)
@@ -109,7 +119,7 @@ class Builder:
             cost=cost,
             curvature=curvature,
             constant=fixed_per_h * slots,
-            lower=np.zeros(cost.size),
+            lower=lower,
             upper=upper,
             rows=np.vstack([np.zeros((0, cost.size)), *(self._matrix(r[0]) for r in self._rows)]),
             row_lower=row_lower,

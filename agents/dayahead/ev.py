@@ -1,0 +1,196 @@
+"""Electric vehicles, each with its own battery and two trips a day."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.population import Member, Parameter, Population, State, World
+from gridbazaar.agents.settings import (
+    Bell,
+    Buses,
+    Efficiency,
+    HourRange,
+    KindSettings,
+    NonNegativeRange,
+    Normal,
+    ShareRange,
+)
+from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.storage import Store
+from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.messages import Command, Readiness, VehicleReport
+
+_RESERVE_H = 2.0  # time to wait for a charger
+
+
+class EVSettings(KindSettings):
+    kind: Literal["ev"]
+    buses: Buses
+    """Where they charge. Each belongs to the aggregator on its bus."""
+    count_per_bus: int = Field(300, ge=1)
+    """Vehicles at each bus."""
+    chargers_per_bus: int = Field(25, ge=1)
+    """How many of them can charge at once."""
+    battery_kwh: Bell = Normal(mean=50, sd=1)
+    """Rated capacity."""
+    charge_kw: Bell = Normal(mean=7.2, sd=0.2)
+    """Charging power."""
+    kwh_per_mile: Bell = Normal(mean=0.23, sd=0.01)
+    """Energy at the wheels."""
+    miles_per_day: NonNegativeRange = (30.0, 50.0)
+    """Half of it in each trip."""
+    efficiency: Efficiency = 0.98
+    """Of charging, and of discharging."""
+    initial_soc: ShareRange = (0.4, 0.6)
+    """State of charge at the start."""
+    soc_limits: ShareRange = (0.2, 0.8)
+    """It is charged no higher than the second, and in time to stay above the first."""
+    leave_hour: HourRange = (6.0, 9.0)
+    """When the first trip starts."""
+    return_hour: HourRange = (16.0, 19.0)
+    """When the second trip starts."""
+    speed_mph: float = Field(30.0, gt=0)
+    """Sets how long a trip keeps it from the chargers."""
+
+
+class EV(Member):
+    """Without a command it charges only if its next trip needs it."""
+
+    kind = "ev"
+    battery_kwh = Parameter("Rated capacity")
+    charge_kw = Parameter("Charging power")
+    trip_kwh = Parameter("What each of its two daily trips takes from the battery")
+    leave_hour = Parameter("When its first trip starts")
+    return_hour = Parameter("When its second trip starts")
+    initial_soc = Parameter("State of charge before the first round")
+    soc = State("State of charge at the end of the round")
+    driven_kwh = State("What driving took from the battery in this round")
+    lacking_kwh = State("What driving needed and the battery did not have")
+
+
+class EVs(Population[EVSettings]):
+    member = EV
+    settings_class = EVSettings
+    needs_market = "dayahead"
+
+    aggregator: Ints
+
+    def __init__(self, name: str, settings: EVSettings, world: World) -> None:
+        super().__init__(name, settings, world)
+        self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        self.battery_kwh, self.charge_kw = self.drawn("battery_kwh"), self.drawn("charge_kw")
+        self.leave_hour, self.return_hour = self.drawn("leave_hour"), self.drawn("return_hour")
+        miles = self.drawn("miles_per_day") / 2
+        self.trip_kwh = miles * self.drawn("kwh_per_mile") / settings.efficiency
+        self._trip_h = np.maximum(miles / settings.speed_mph, 1e-9)
+        self.initial_soc = self.drawn("initial_soc")
+        self.soc = self.initial_soc.copy()
+        self._least_kwh, self._most_kwh = (
+            limit * self.battery_kwh for limit in settings.soc_limits
+        )
+        self._battery = Store(0.0, self._most_kwh, self.charge_kw, 0.0, settings.efficiency)
+        self.driven_kwh, self.lacking_kwh, self._drawing_kw = np.zeros((3, self.count))
+        start = world.environment.clock.start
+        self._hour = start.hour + start.minute / 60
+        self._check_trips()
+
+    def trips_kwh(self, start_h: float, end_h: float) -> Floats:
+        """What driving takes between two times, in hours from the run's first midnight."""
+
+        def done(hour: float) -> Floats:
+            since = (hour - self.leave_hour, hour - self.return_hour)
+            return np.asarray(sum(h // 24 + np.minimum(h % 24 / self._trip_h, 1) for h in since))
+
+        return self.trip_kwh * (done(end_h) - done(start_h))
+
+    def begin_round(self, now: Conditions) -> None:
+        self.driven_kwh, self.lacking_kwh = np.zeros((2, self.count))
+
+    def report(self, post: Post, hours: int) -> None:
+        trips_kwh = [self.trips_kwh(self._hour + h, self._hour + h + 1) for h in range(hours)]
+        post.send(
+            VehicleReport(
+                self.numbers,
+                self.aggregator,
+                least_kwh=self._least_kwh,
+                most_kwh=self._most_kwh,
+                initial_kwh=self.initial_soc * self.battery_kwh,
+                stored_kwh=self.soc * self.battery_kwh,
+                charge_kw=self.charge_kw
+                * min(self.settings.chargers_per_bus / self.settings.count_per_bus, 1),
+                efficiency=np.array([self.settings.efficiency]),
+                daily_kwh=2 * self.trip_kwh,
+                trips_kwh=np.column_stack(trips_kwh),
+            )
+        )
+
+    def send_readiness(self, post: Post, hours: float) -> None:
+        """First come those whose next trip would take them under their limit, and they must
+        charge when it is near. Then those that are plugged in, until full. Then the emptiest."""
+        stored_kwh = self.soc * self.battery_kwh
+        parked = self.trips_kwh(self._hour, self._hour + hours) < 1e-12
+        most_kw = self._battery.possible_kw(stored_kwh, self.charge_kw, hours) * parked
+        short_kwh = self._least_kwh + self.trip_kwh - stored_kwh
+        wait_h = np.minimum(
+            (self.leave_hour - self._hour) % 24, (self.return_hour - self._hour) % 24
+        )
+        staying = (self._drawing_kw > 0) & (most_kw == self.charge_kw)
+        self._priority = np.where(short_kwh > 0, 3 - wait_h / 24, staying - self.soc)
+        needy = (short_kwh > 0) & (wait_h < short_kwh / self.charge_kw + _RESERVE_H)
+        self._most_kw = most_kw * self._first_in_line(most_kw > 1e-6)
+        self._least_kw = self._most_kw * needy
+        post.send(
+            Readiness(
+                self.numbers,
+                self.aggregator,
+                self._least_kw,
+                self._most_kw,
+                self._priority,
+                np.array([True]),
+            )
+        )
+
+    def obey(self, post: Post) -> None:
+        self._drawing_kw = self._least_kw.copy()
+        for rows, command in post.receive(Command, self):
+            self._drawing_kw[rows] = command.power_kw
+
+    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+        stored_kwh = self._battery.stored_after_kwh(
+            self.soc * self.battery_kwh, self._drawing_kw, hours
+        )
+        needed_kwh = self.trips_kwh(self._hour, self._hour + hours)
+        driven_kwh = np.minimum(needed_kwh, stored_kwh)
+        self.driven_kwh += driven_kwh
+        self.lacking_kwh += needed_kwh - driven_kwh
+        self.soc, self._hour = (stored_kwh - driven_kwh) / self.battery_kwh, self._hour + hours
+        return self._drawing_kw, np.zeros(self.count)
+
+    def end_round(self, now: Conditions) -> None:
+        super().end_round(now)
+        if stranded := int((self.lacking_kwh > 1e-9).sum()):
+            self.world.journal.event("ev_stranded", f"{stranded} of {self.name} ran out of charge")
+
+    def _first_in_line(self, waiting: Bools) -> Bools:
+        """Those that get one of their station's chargers."""
+        line = np.where(waiting, -self._priority, np.inf).reshape(-1, self.settings.count_per_bus)
+        place = line.argsort(axis=1, kind="stable").argsort(axis=1).ravel()
+        return np.asarray(waiting & (place < self.settings.chargers_per_bus))
+
+    def _check_trips(self) -> None:
+        settings = self.settings
+        if (self.trip_kwh > self._most_kwh - self._least_kwh).any():
+            raise InputError("miles_per_day: a trip takes more than soc_limits leave. Lower it.")
+        apart_h = (self.return_hour - self.leave_hour) % 24
+        if (np.minimum(apart_h, 24 - apart_h) < self._trip_h).any():
+            raise InputError("return_hour: a vehicle's two trips overlap. Move them apart.")
+        needed_kwh = 2 * self.trip_kwh.mean() * settings.count_per_bus / settings.efficiency
+        possible_kwh = 24 * self.charge_kw.mean() * settings.chargers_per_bus
+        if needed_kwh > possible_kwh:
+            raise InputError(
+                f"chargers_per_bus: they can give {possible_kwh:,.0f} kWh a day, and the trips "
+                f"need {needed_kwh:,.0f}. Add chargers."
+            )

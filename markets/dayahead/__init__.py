@@ -1,0 +1,1 @@
+"""Hourly clearing on a linearised network, and the bilevel game against it."""

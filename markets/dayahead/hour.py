@@ -1,0 +1,217 @@
+"""One hour of the DSO's linearised clearing (X. Wang et al., 2021, eqs. 26-30)."""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.limits import Limits
+from gridbazaar.environment.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.markets.dlmp.pricing import Prices
+from gridbazaar.markets.errors import ClearingError
+from gridbazaar.markets.linear import Linear
+
+# Loss factors miss the curvature of losses, so reactive power would jump between its limits for
+# next to nothing. Moving it from the operating point costs this share of the price, and this floor.
+REACTIVE_SHARE, REACTIVE_FLOOR_PER_MVARH = 0.02, 0.01
+LAST_SHARE = 1e-4
+_MOST_POINTS, _SETTLED_MVA = 8, 1e-3
+
+
+@dataclass(frozen=True)
+class Supply:
+    """Units, and their blocks. A unit's Mvar lie within `fixed_mvar` + `mvar_per_mw` × its MW,
+    both of which have a column for the least and one for the most."""
+
+    bus: Ints
+    fixed_mvar: Floats
+    mvar_per_mw: Floats
+    block_unit: Ints
+    block_mw: Floats
+    block_per_mwh: Floats
+
+    @property
+    def owns(self) -> Floats:
+        """By unit and block."""
+        return np.eye(self.bus.size)[:, self.block_unit]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`load_mva` is the net load by bus, and `excess_mw` how far the worst limit had to give."""
+
+    x: Floats
+    shadow: Floats
+    block_mw: Floats
+    unit_mva: Phasors
+    load_mva: Phasors
+    excess_mw: float
+    prices: Prices
+
+
+class Hour:
+    """Least cost·x with rows·x + effect·load ≤ room, where `load` is the aggregators', by bus.
+
+    x holds each block's MW, each unit's Mvar above and below the operating point, and the excess
+    over the limits, which costs the price cap. The network's rows come first, each in MW at the
+    bus that moves it most.
+    """
+
+    def __init__(
+        self,
+        limits: Limits,
+        supply: Supply,
+        fixed_mva: Phasors,
+        point: tuple[Floats, Phasors],
+        wholesale_per_mwh: float,
+        cap_per_mwh: float,
+    ) -> None:
+        """`point` is the aggregators' load and the units' output at which to linearise."""
+        grid, (point_mw, point_mva) = limits.grid, point
+        self.limits, self.supply, self.wholesale_per_mwh = limits, supply, wholesale_per_mwh
+        self._fixed_mva, self._point_mvar = fixed_mva, point_mva.imag
+        self._at = at = np.eye(grid.buses.size)[:, grid.positions(supply.bus)]
+        self._point_mva = fixed_mva + point_mw - at @ point_mva
+        self.flow: Flow = solve_flow(grid, grid.by_node(self._point_mva))
+        self._sensitivity = Sensitivity(self.flow)
+        gradients = limits.gradients(self.flow, self._sensitivity, np.arange(len(limits.rows)))
+        self._node_import = gradients[:, 0]
+        self._import, gradients = gradients[grid.node_of_bus, 0], gradients[grid.node_of_bus, 1:].T
+        self.mw_per_unit = 1 / np.maximum(np.abs(gradients).max(axis=1), 1e-12)
+        self.effect: Phasors = gradients * self.mw_per_unit[:, None]
+
+        units, blocks, owns = supply.bus.size, supply.block_mw.size, supply.owns
+        self._mw = np.hstack([owns, np.zeros((units, 2 * units + 1))])
+        self._mvar = np.hstack(
+            [np.zeros((units, blocks)), np.eye(units), -np.eye(units), np.zeros((units, 1))]
+        )
+        self._supplied = supplied = at @ (self._mw + 1j * self._mvar)
+        reactive_per_mvarh = REACTIVE_SHARE * abs(wholesale_per_mwh) + REACTIVE_FLOOR_PER_MVARH
+        own = np.concatenate(
+            [supply.block_per_mwh, np.full(2 * units, reactive_per_mvarh), [cap_per_mwh]]
+        )
+        self.cost: Floats = own - wholesale_per_mwh * (self._import.conj() @ supplied).real
+        self.base_per_mwh: Floats = wholesale_per_mwh * self._import.real
+
+        network = -(self.effect.conj() @ supplied).real
+        network[:, -1] = -1
+        idle_mva = at @ point_mva.real - point_mw
+        room = -limits.excess(self.flow) * self.mw_per_unit - self.effect.real @ idle_mva
+        least, most = supply.mvar_per_mw.T[:, :, None] * self._mw
+        self.rows: Floats = np.vstack(
+            [
+                network,
+                self._mvar - most,
+                least - self._mvar,
+                np.eye(blocks, own.size),
+                -np.eye(own.size),
+            ]
+        )
+        below, above = (supply.fixed_mvar - self._point_mvar[:, None]).T
+        self.room: Floats = np.concatenate(
+            [room, above, -below, supply.block_mw, np.zeros(own.size)]
+        )
+        reach = supply.fixed_mvar + supply.mvar_per_mw * (owns @ supply.block_mw)[:, None]
+        reach = (reach - self._point_mvar[:, None]).T
+        self.most: Floats = np.concatenate([supply.block_mw, reach[1], -reach[0], [np.inf]]).clip(
+            min=0
+        )
+        """No optimal x is larger."""
+
+    def load_rows(self, positions: Ints) -> Floats:
+        """How load at some buses enters every row."""
+        padding = np.zeros((self.room.size - len(self.effect), positions.size))
+        return np.vstack([self.effect.real[:, positions], padding])
+
+    def room_after(self, load_mw: Floats) -> Floats:
+        return self.room - self.load_rows(np.arange(load_mw.size)) @ load_mw
+
+    def dispatch(self, load_mw: Floats) -> Floats:
+        return Linear(self.cost, self.rows, (-np.inf, self.room_after(load_mw))).solve().x
+
+    def better_point(self, load_mw: Floats, point_mva: Phasors) -> Phasors:
+        """The units' best output when losses have their curvature: one Newton step.
+
+        Reactive power here always lessens losses, even if a negative price would reward them.
+        """
+        grid, blocks = self.limits.grid, self.supply.block_mw.size
+        weight = max(abs(self.wholesale_per_mwh), 1.0)
+        at_nodes = np.column_stack([grid.by_node(column) for column in self._supplied.T])
+        change = self._sensitivity.voltage_change(at_nodes)
+        hessian = weight * self._sensitivity.curvature(self._node_import, change)
+        cost = self.cost.copy()
+        cost[blocks:-1] = -weight * (self._import.conj() @ self._supplied[:, blocks:-1]).real
+        start = np.linalg.lstsq(self._mw, point_mva.real)[0]
+        values, vectors = np.linalg.eigh(hessian)
+        hessian = (vectors * np.maximum(values, 1e-3 * weight)) @ vectors.T
+        x, _, status, _ = daqp.solve(
+            hessian, cost - hessian @ start, self.rows, self.room_after(load_mw)
+        )
+        if status < 1:
+            raise ClearingError("no operating point was found to linearise at")
+        return self.unit_mva(x)
+
+    def unit_mva(self, x: Floats) -> Phasors:
+        return np.asarray(self._mw @ x + 1j * (self._point_mvar + self._mvar @ x))
+
+    def clear(self, load_mw: Floats) -> Outcome:
+        """At a price step the price is that of the aggregators' last kilowatt, not of the next."""
+        x = self.dispatch(load_mw)
+        room = self.room_after(load_mw * (1 - LAST_SHARE))
+        shadow = Linear(self.cost, self.rows, (-np.inf, room)).solve().duals.clip(min=0)
+        unit_mva = self.unit_mva(x)
+        load_mva = self._fixed_mva + load_mw - self._at @ unit_mva
+        block_mw = x[: self.supply.block_mw.size].clip(0, self.supply.block_mw)
+        return Outcome(x, shadow, block_mw, unit_mva, load_mva, float(x[-1]), self.prices(shadow))
+
+    def prices(self, shadow: Floats) -> Prices:
+        """Eq. 30."""
+        shadow, on_voltage = shadow[: len(self.effect)], self.limits.on_voltage
+        energy = np.full(self.base_per_mwh.size, self.wholesale_per_mwh)
+        congestion, voltage = (
+            (shadow * part) @ self.effect.real for part in (~on_voltage, on_voltage)
+        )
+        return Prices(
+            price_per_mwh=self.base_per_mwh + congestion + voltage,
+            energy_per_mwh=energy,
+            loss_per_mwh=self.base_per_mwh - energy,
+            congestion_per_mwh=congestion,
+            voltage_per_mwh=voltage,
+            reactive_per_mvarh=self.wholesale_per_mwh * self._import.imag
+            + shadow @ self.effect.imag,
+        )
+
+    def predict(self, load_mva: Phasors) -> tuple[float, Floats]:
+        """The import in MW and the voltages that the linear model gives for net loads by bus."""
+        grid, change_mva = self.limits.grid, load_mva - self._point_mva
+        change = self._sensitivity.voltage_change(grid.by_node(change_mva)[:, None])[:, 0]
+        vm_pu = np.abs(self.flow.voltage) * (1 + (change / self.flow.voltage).real)
+        import_mw = self.flow.import_mva.real.sum() + (self._import.conj() @ change_mva).real
+        return float(import_mw), vm_pu[grid.node_of_bus]
+
+
+def linearise(
+    limits: Limits,
+    supply: Supply,
+    fixed_mva: Phasors,
+    expected_mw: Floats,
+    wholesale_per_mwh: float,
+    cap_per_mwh: float,
+) -> Hour:
+    """Around the aggregators' expected load and the dispatch that suits it.
+
+    Dispatch and loss factors depend on each other, so each is worked out from the other in turn.
+    """
+    point_mva = np.zeros(supply.bus.size, dtype=np.complex128)
+    try:
+        for _ in range(_MOST_POINTS):
+            hour = Hour(
+                limits, supply, fixed_mva, (expected_mw, point_mva), wholesale_per_mwh, cap_per_mwh
+            )
+            last_mva, point_mva = point_mva, hour.better_point(expected_mw, point_mva)
+            if np.abs(point_mva - last_mva).max(initial=0) < _SETTLED_MVA:
+                break
+    except PowerFlowError as error:
+        raise ClearingError(f"{error}, so the network cannot be linearised") from None
+    return hour
