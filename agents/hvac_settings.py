@@ -1,11 +1,12 @@
 """The scenario table of an HVAC population. Defaults are those of Hui et al. (2022) where given."""
 
-from typing import Annotated, Any, Literal
+from typing import Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from gridbazaar.agents.settings import (
     Buses,
+    HourlyShares,
     KindSettings,
     NonNegativeRange,
     PositiveRange,
@@ -21,12 +22,6 @@ SYNTHETIC_OCCUPANCY = [
 ]
 
 
-def _hourly(value: Any) -> Any:
-    if isinstance(value, list) and len(value) != 24:
-        raise ValueError("give one share, or a list of 24")
-    return value if isinstance(value, list) else [value] * 24
-
-
 class HVACSettings(KindSettings):
     kind: Literal["hvac"]
     compressor: Literal["inverter"] = "inverter"
@@ -37,7 +32,7 @@ class HVACSettings(KindSettings):
     """Units at each bus."""
     participation: Share = 1.0
     """The share that bids. Those that bid at a lower share also bid at a higher one."""
-    occupancy: Annotated[list[Share], BeforeValidator(_hourly)] = SYNTHETIC_OCCUPANCY
+    occupancy: HourlyShares = SYNTHETIC_OCCUPANCY
     """The share of rooms in use: one number, or one for each hour from midnight."""
     setpoint_c: Range = (23.0, 25.0)
     """The temperature that each user likes best."""

@@ -7,6 +7,7 @@ from gridbazaar.agents.population import Parameter, World
 from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Phasors
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import Demand
 
@@ -48,3 +49,15 @@ class FixedLoads(Traders[Settings]):
     def _wanted(self, now: Conditions) -> tuple[Floats, Floats]:
         wanted_kva = self.wanted_kva(now.load_factor)
         return wanted_kva.real, wanted_kva.imag
+
+
+def forecast_mva(world: World, day: Day) -> Phasors:
+    """The DSO's forecast of the fixed loads, by hour and bus, which is exact."""
+    environment = world.environment
+    factors = day.hourly(environment.load_shape) * environment.load_scale
+    load_mva = np.zeros((factors.size, environment.grid.buses.size), dtype=np.complex128)
+    for loads in world.of_kind(FixedLoads):
+        load_mva += [
+            environment.grid.by_bus(loads.bus, loads.wanted_kva(f) / 1000) for f in factors
+        ]
+    return load_mva

@@ -15,10 +15,10 @@ from gridbazaar.markets.programme import Programme
 
 
 class Peers(Group):
-    """The agents of several populations, as one list. Row i of each array is peer i's own."""
+    """Agents of any populations, by their sorted numbers. Row i of each array is peer i's own."""
 
-    def __init__(self, populations: Sequence[Population[Any]], registrar: Ints) -> None:
-        super().__init__(np.concatenate([population.numbers for population in populations]))
+    def __init__(self, numbers: Ints, registrar: Ints) -> None:
+        super().__init__(numbers)
         self.count, self._registrar = self.numbers.size, registrar
         self._from, self._to = np.nonzero(~np.eye(self.count, dtype=bool))
 

@@ -66,6 +66,12 @@ def _upper_end(most: float) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _hourly(value: Any) -> Any:
+    if isinstance(value, list) and len(value) != 24:
+        raise ValueError("give one share, or a list of 24")
+    return value if isinstance(value, list) else [value] * 24
+
+
 def _distinct(buses: list[int]) -> list[int]:
     if len(set(buses)) < len(buses):
         raise ValueError(f"list bus {max(buses, key=buses.count)} only once")
@@ -79,6 +85,7 @@ Bell = Annotated[Normal, BeforeValidator(lambda v: {"mean": v} if type(v) in (in
 ShareRange = Annotated[NonNegativeRange, _upper_end(1)]
 HourRange = Annotated[NonNegativeRange, _upper_end(24)]
 Share = Annotated[float, Field(ge=0, le=1)]
+HourlyShares = Annotated[list[Share], BeforeValidator(_hourly)]
 Efficiency = Annotated[float, Field(gt=0, le=1)]
 PowerFactor = Annotated[float, Field(gt=0, le=1)]
 Buses = Annotated[list[int], Field(min_length=1), AfterValidator(_distinct)]

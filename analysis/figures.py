@@ -98,9 +98,22 @@ def _day_ahead(run: "Run", hours: float) -> dict[str, Any]:
     }
 
 
+def _hubs(run: "Run", hours: float) -> dict[str, Any]:
+    costs, bargains, passes = (run.table(t) for t in ("hub_costs", "bargains", "topology_passes"))
+    return {
+        "hub_cost_alone": bargains.cost_alone.sum(),
+        "hub_cost": costs.hub_cost.sum(),
+        "loss_cost": costs.loss_cost.sum(),
+        "traded_mwh": run.table("trades").quantity_kw.sum() * hours / 1000,
+        "switchings": int(costs.switchings.sum()),
+        "mean_topology_passes": passes.groupby("round").size().mean(),
+    }
+
+
 MARKET_FIGURES: dict[str, Callable[["Run", float], dict[str, Any]]] = {
     "lem": _local_market,
     "microgrid": _microgrid,
     "p2p": _peer_market,
     "dayahead": _day_ahead,
+    "hubs": _hubs,
 }

@@ -5,8 +5,6 @@ python benchmarks/dayahead_study.py
 
 from measure import head, row, scratch_run
 
-import gridbazaar
-
 CASES = {
     0: [],
     1: ["h1", "h2", "e1"],
@@ -95,27 +93,18 @@ def increases() -> None:
 
 
 def price_step() -> None:
-    levels = (0.6, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.4)
+    levels = (0.6, 0.8, 1.0, 1.1, 1.2, 1.3, 1.4)
     head("`grid.load_scale`", *levels)
     for label, number, power_factor in (
         ("Case 0", 0, 0.95),
-        ("Case 0, no reactive output", 0, 1),
+        ("Case 0, no Mvar", 0, 1),
         ("Case 4", 4, 0.95),
     ):
-        cells = []
-        for level in levels:
-            model = gridbazaar.build(
-                "dayahead",
-                {
-                    "markets.dayahead.flexible": CASES[number],
-                    "grid.load_scale": level,
-                    "agents.microturbine.power_factor": power_factor,
-                },
-            )
-            while model.round <= SEVEN_PM:
-                model.step()
-            cells.append(f"{model.table('prices').price_per_mwh[17]:.1f}")
-        row(label, *cells)
+        changes = {"agents.microturbine.power_factor": power_factor}
+        runs = [case(number, **changes, **{"grid.load_scale": level}) for level in levels]
+        for hour in (19, 21):
+            prices = (run.table("prices", where={"round": 4 * hour, "bus": 17}) for run in runs)
+            row(f"{label}, {hour}:00", *(f"{price.price_per_mwh[0]:.1f}" for price in prices))
 
 
 if __name__ == "__main__":

@@ -2,20 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
-import daqp
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.storage import Amount, Store
 from gridbazaar.markets.errors import ClearingError
+from gridbazaar.markets.linear import Linear
 
 # Every variable costs this much per MW², which makes the optimum unique. At 20 MW it moves a price
 # by 0.002 per MWh.
 TIE_BREAK = 1e-4
-_NONE = 1e30
-_MISSED_PER_MWH = 1e5
 _BOTH_MW = 1e-6
 
 Terms = Mapping[str, Amount]
@@ -26,7 +23,7 @@ class Programme:
     """Least of cost·x + curvature·x²/2 + constant. What x needs from peers is need·x + base_need.
 
     Each name stands for one variable in each slot. `exclusive` pairs may not both be above zero;
-    the convex methods ignore that until `Plan` settles it.
+    convex methods ignore that until the modes are settled.
     """
 
     names: tuple[str, ...]
@@ -49,21 +46,37 @@ class Programme:
     def value(self, x: Floats) -> float:
         return float(self.cost @ x + self.curvature @ x**2 / 2 + self.constant)
 
+    def cost_of(self, x: Floats) -> float:
+        """The value without the tie-break."""
+        return self.value(x) - TIE_BREAK * float(x @ x) / 2
+
+    def is_feasible(self, alone: bool = False) -> bool:
+        """`alone` asks for a solution that needs nothing from peers."""
+        rows, lower, upper = self.rows, self.row_lower, self.row_upper
+        if alone:
+            rows = np.vstack([rows, self.need])
+            lower, upper = (np.append(bound, -self.base_need_mw) for bound in (lower, upper))
+        try:
+            Linear(0 * self.cost, rows, (lower, upper), (self.lower, self.upper)).solve()
+        except ClearingError:
+            return False
+        return True
+
     def need_mw(self, x: Floats) -> Floats:
         return self.need @ x + self.base_need_mw
 
     def by_name_kw(self, x: Floats) -> dict[str, Floats]:
         return dict(zip(self.names, 1000 * x.reshape(-1, self.slots), strict=True))
 
-    def overlaps(self, x: Floats) -> Ints:
-        """The exclusive pairs that x breaks, each with the smaller of the two first."""
-        pairs = self.exclusive[x[self.exclusive].min(axis=1, initial=np.inf) > _BOTH_MW]
-        return np.take_along_axis(pairs, x[pairs].argsort(axis=1, kind="stable"), axis=1)
+    def overlaps(self, x: Floats) -> bool:
+        """Whether x uses both of some exclusive pair."""
+        return bool((x[self.exclusive].min(axis=1, initial=np.inf) > _BOTH_MW).any())
 
-    def without(self, variables: Ints) -> "Programme":
+    def in_modes(self, first: Bools) -> "Programme":
+        """With only the first of each exclusive pair allowed where `first`, else the second."""
         upper = self.upper.copy()
-        upper[variables] = 0
-        return replace(self, upper=upper)
+        upper[np.where(first, self.exclusive[:, 1], self.exclusive[:, 0])] = 0
+        return replace(self, upper=upper, exclusive=self.exclusive[:0])
 
 
 class Builder:
@@ -107,6 +120,9 @@ class Builder:
         self.require(terms, store.least_kwh - idle_kwh, store.most_kwh - idle_kwh)
         if store.charge_efficiency * store.discharge_efficiency < 1:
             self._exclusive.append((into, out))
+            if np.all(store.discharge_kw):  # the most that a convex row can say of that
+                ratio = np.divide(store.charge_kw, store.discharge_kw)
+                self.require({into: 1.0, out: ratio}, -np.inf, store.charge_kw)
 
     def build(self, need: Terms, base_need_kw: Floats, fixed_per_h: float = 0.0) -> Programme:
         slots, names = self._slots, tuple(self._series)
@@ -132,96 +148,3 @@ class Builder:
     def _matrix(self, terms: Terms) -> Floats:
         blocks = (np.asarray(terms.get(name, 0.0)) for name in self._series)
         return np.hstack([b if b.ndim == 2 else b * np.eye(self._slots) for b in blocks])
-
-
-class Responder:
-    """Solves a programme again and again, for a need that is drawn towards a moving anchor."""
-
-    def __init__(self, programme: Programme, stiffness: float) -> None:
-        self.programme, self._stiffness = programme, stiffness
-        self._model: daqp.Model | None = None
-
-    @cached_property
-    def _hessian(self) -> Floats:
-        own = self.programme
-        return np.diag(own.curvature) + self._stiffness * own.need.T @ own.need
-
-    def respond(self, anchor_mw: Floats) -> Floats:
-        """The x with the least own cost + stiffness·|need − anchor|²/2."""
-        own = self.programme
-        cost = own.cost + self._stiffness * (own.base_need_mw - anchor_mw) @ own.need
-        if self._model is None:
-            self._model = daqp.Model()
-            self._model.setup(self._hessian, cost, *_constraints(own))
-            self._model.settings = {"primal_tol": 1e-8}
-        else:
-            self._model.update(f=cost)
-        x, _, status, _ = self._model.solve()
-        if status == 1:
-            return np.asarray(x)
-        self._model = None
-        return _solve_afresh(self._hessian, cost, own)[0]
-
-
-@dataclass(frozen=True)
-class Plan:
-    """`price_per_mwh` is what one more MW from peers would save. `missed_mw` is need less trade."""
-
-    x: Floats
-    price_per_mwh: Floats
-    missed_mw: Floats
-
-
-def plan_around(programme: Programme, trade_mw: Floats) -> Plan:
-    """The best plan that takes the agreed net trade, or comes as near to it as it can.
-
-    Where both of an exclusive pair are in use, the smaller is barred and the plan is made again.
-    """
-    while True:
-        plan = _take(programme, trade_mw)
-        overlaps = programme.overlaps(plan.x)
-        if overlaps.size == 0:
-            return plan
-        programme = programme.without(overlaps[:, 0])
-
-
-def _take(own: Programme, trade_mw: Floats) -> Plan:
-    wanted_mw, misses = trade_mw - own.base_need_mw, 2 * own.slots
-    missing = np.hstack([np.eye(own.slots), -np.eye(own.slots)])
-    bound = replace(
-        own,
-        lower=np.append(own.lower, np.zeros(misses)),
-        upper=np.append(own.upper, np.full(misses, np.inf)),
-        rows=np.block([[own.rows, np.zeros((len(own.rows), misses))], [own.need, missing]]),
-        row_lower=np.append(own.row_lower, wanted_mw),
-        row_upper=np.append(own.row_upper, wanted_mw),
-    )
-    hessian = np.diag(np.append(own.curvature, np.ones(misses)))
-    x, duals = _solve_afresh(hessian, np.append(own.cost, np.full(misses, _MISSED_PER_MWH)), bound)
-    x, price = np.clip(x[:-misses], own.lower, own.upper), duals[-own.slots :]
-    return Plan(
-        x,
-        np.where(np.abs(price) < 0.99 * _MISSED_PER_MWH, price, np.nan),
-        own.need_mw(x) - trade_mw,
-    )
-
-
-def _solve_afresh(hessian: Floats, cost: Floats, own: Programme) -> tuple[Floats, Floats]:
-    """Proximal iterations reach the same optimum more slowly, and cope with poor conditioning."""
-    for tolerance_mw, proximal in ((1e-8, 0.0), (1e-7, 1e-2), (1e-6, 1e-2), (1e-6, 1.0)):
-        x, _, status, report = daqp.solve(
-            hessian,
-            cost,
-            *_constraints(own),
-            primal_tol=tolerance_mw,
-            eps_prox=proximal,
-            iter_limit=100_000,
-        )
-        if status == 1:
-            return np.asarray(x), np.asarray(report["lam"])
-    raise ClearingError("no solution was found for a peer's own problem")
-
-
-def _constraints(own: Programme) -> tuple[Floats, Floats, Floats]:
-    upper, lower = np.append(own.upper, own.row_upper), np.append(own.lower, own.row_lower)
-    return np.ascontiguousarray(own.rows), upper.clip(max=_NONE), lower.clip(min=-_NONE)

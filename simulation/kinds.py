@@ -9,6 +9,7 @@ from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
 from gridbazaar.agents.dayahead.suppliers import SVCs
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.generator import Generators
+from gridbazaar.agents.hubs.hub import Hubs
 from gridbazaar.agents.hvac import HVACControllers
 from gridbazaar.agents.microgrid.dno import DNO
 from gridbazaar.agents.microgrid.ecc import ECCs
@@ -19,6 +20,7 @@ from gridbazaar.agents.population import Population
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.simulation.market import Market
 from gridbazaar.simulation.protocols.dayahead import DayAheadMarket
+from gridbazaar.simulation.protocols.hubs import HubMarket
 from gridbazaar.simulation.protocols.lem import LocalMarket
 from gridbazaar.simulation.protocols.microgrid import Microgrid
 from gridbazaar.simulation.protocols.p2p import PeerMarket
@@ -37,6 +39,7 @@ _POPULATIONS: tuple[type[Population[Any]], ...] = (
     HVACAggregators,
     EVAggregators,
     SVCs,
+    Hubs,
 )
 
 AGENT_KINDS = {population.member.kind: population for population in _POPULATIONS}
@@ -45,6 +48,7 @@ MARKET_KINDS: dict[str, type[Market[Any]]] = {
     "microgrid": Microgrid,
     "p2p": PeerMarket,
     "dayahead": DayAheadMarket,
+    "hubs": HubMarket,
 }
 
 

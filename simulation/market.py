@@ -35,6 +35,8 @@ class Repeat:
     steps: Sequence[Step]
     progress: Callable[[], Progress]
     most_iterations: int
+    first: int = 0
+    """The number of its first iteration, if a market repeats steps more than once in a round."""
 
 
 class Market(ABC, Generic[S]):

@@ -80,7 +80,7 @@ class Scheduler:
 
     def _repeat(self, market: Market[Any], repeat: Repeat, now: Conditions) -> None:
         journal = self._world.journal
-        for iteration in range(repeat.most_iterations):
+        for iteration in range(repeat.first, repeat.first + repeat.most_iterations):
             self._run(market, repeat.steps, now, iteration)
             progress = repeat.progress()
             journal.add(

@@ -8,9 +8,10 @@ from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.storage import Store
 from gridbazaar.markets.peer.admm import ADMM
 from gridbazaar.markets.peer.central import solve_centrally
+from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.subgradient import Subgradient
 from gridbazaar.markets.peer.terms import Terms, Trades, match
-from gridbazaar.markets.programme import Builder, plan_around
+from gridbazaar.markets.programme import Builder
 
 NEED = {"generator": -1.0, "contract": -1.0, "store_in": 1.0, "store_out": -1.0}
 

@@ -7,8 +7,6 @@ import numpy as np
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.buildings import Rooms, temperature_after_c
 from gridbazaar.environment.storage import Store
-from gridbazaar.markets.errors import ClearingError
-from gridbazaar.markets.linear import Linear
 from gridbazaar.markets.messages import BuildingReport, VehicleReport
 from gridbazaar.markets.programme import Builder, Programme
 
@@ -92,7 +90,7 @@ def building_fleet(
         fleet = Fleet(
             builder.build({"load": 1.0}, np.zeros(hours)), np.array(usual) * rated_kw, relaxed
         )
-        if _is_feasible(fleet.programme):
+        if fleet.programme.is_feasible():
             break
     return fleet
 
@@ -130,11 +128,3 @@ def _charging(store: Store, least_kw: Floats) -> Builder:
     _, charging, _ = store.response(least_kw.size, 1.0)
     builder.require({"load": charging}, store.least_kwh - _SLACK_KWH, store.most_kwh + _SLACK_KWH)
     return builder
-
-
-def _is_feasible(own: Programme) -> bool:
-    try:
-        Linear(own.cost, own.rows, (own.row_lower, own.row_upper), (own.lower, own.upper)).solve()
-    except ClearingError:
-        return False
-    return True

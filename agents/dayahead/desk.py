@@ -8,10 +8,10 @@ import numpy as np
 
 from gridbazaar.agents.dso import DSO, record_limit
 from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.load import FixedLoads
+from gridbazaar.agents.load import forecast_mva
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.tables import BIDS, MARKET, PRICES
-from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
@@ -37,13 +37,10 @@ CLEARED_HOURS = Table(
 class DayAheadDesk:
     """It forecasts the fixed loads itself. An aggregator's last word on its load stands."""
 
-    def __init__(
-        self, dso: DSO, aggregators: Ints, loads: Sequence[FixedLoads], cap_per_mwh: float
-    ) -> None:
-        self._dso, self._aggregators, self._loads, self._cap_per_mwh = (
+    def __init__(self, dso: DSO, aggregators: Ints, cap_per_mwh: float) -> None:
+        self._dso, self._aggregators, self._cap_per_mwh = (
             dso,
             aggregators,
-            loads,
             cap_per_mwh,
         )
         self._world = dso.world
@@ -66,7 +63,7 @@ class DayAheadDesk:
             raise ClearingError("the wholesale prices did not reach the DSO")
         offers = [offer for _, offer in post.receive(DayOffer, self._dso)]
         self._units = np.concatenate([np.zeros(0, int), *(offer.sender for offer in offers)])
-        self._fixed_mva = self._forecast_mva()
+        self._fixed_mva = forecast_mva(self._world, self._day)
         self.hours = [
             linearise(
                 environment.limits,
@@ -165,16 +162,6 @@ class DayAheadDesk:
         grid = self._world.environment.grid
         at = np.eye(grid.buses.size)[grid.positions(self._world.agent_buses[self._aggregators])]
         return np.asarray(self._schedules_mw.T @ at)
-
-    def _forecast_mva(self) -> Phasors:
-        environment = self._world.environment
-        factors = self._day.hourly(environment.load_shape) * environment.load_scale
-        forecast_mva = np.zeros((factors.size, environment.grid.buses.size), dtype=np.complex128)
-        for loads in self._loads:
-            forecast_mva += [
-                environment.grid.by_bus(loads.bus, loads.wanted_kva(f) / 1000) for f in factors
-            ]
-        return forecast_mva
 
     def _supply(self, offers: Sequence[DayOffer], hour: int) -> Supply:
         def joined(parts: list[Floats], *shape: int) -> Floats:

@@ -7,6 +7,7 @@ import pandas as pd
 from gridbazaar.analysis.audit import physics
 from gridbazaar.analysis.audit.dayahead import check_day_ahead
 from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.hubs import check_hubs
 from gridbazaar.analysis.audit.lem import check_local_market
 from gridbazaar.analysis.audit.microgrid import check_microgrid
 from gridbazaar.analysis.audit.money import check_money
@@ -35,6 +36,7 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
         check_peer_market(stretch, findings)
         check_switched_rooms(stretch, "hvac", findings)
         check_day_ahead(stretch, findings)
+        check_hubs(stretch, referee, findings)
         if on_round:
             on_round(rounds.stop, done)
 

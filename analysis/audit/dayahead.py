@@ -70,11 +70,6 @@ def _check_vehicles(stretch: Stretch, findings: Findings) -> None:
         return
     cars = stretch["history_ev"].merge(run.table("parameters_ev"), on="agent_id")
     cars = cars.join(stretch.agents[["population", "bus"]], on="agent_id")
-    settings = run.scenario["agents"]
-
-    def setting(read: str) -> pd.Series:
-        return cars.population.map({name: table.get(read) for name, table in settings.items()})
-
     unmarked = cars.lacking_kwh * ~cars["round"].isin(stretch.rounds_with("ev_stranded"))
     findings.check("No vehicle lacks charge unreported", cars[KEYS], unmarked, 1e-9, "kWh")
     beyond = (cars.power_kw - cars.power_kw.clip(0, cars.charge_kw)).abs() + (
@@ -82,7 +77,7 @@ def _check_vehicles(stretch: Stretch, findings: Findings) -> None:
     ).abs()
     findings.check("Vehicles keep their limits", cars[KEYS], beyond, 1e-9)
     busy = (
-        (cars.power_kw / cars.charge_kw / setting("chargers_per_bus"))
+        (cars.power_kw / cars.charge_kw / stretch.setting(cars.agent_id, "chargers_per_bus"))
         .groupby([cars["round"], cars.population, cars.bus])
         .sum()
     )
@@ -90,7 +85,10 @@ def _check_vehicles(stretch: Stretch, findings: Findings) -> None:
         "Chargers are not overbooked", busy.index.to_frame(), (busy - 1).clip(lower=0), 1e-9
     )
 
-    cars["gain_kwh"] = cars.power_kw * stretch.hours * setting("efficiency") - cars.driven_kwh
+    cars["gain_kwh"] = (
+        cars.power_kw * stretch.hours * stretch.setting(cars.agent_id, "efficiency")
+        - cars.driven_kwh
+    )
     cars = stretch.with_previous("history_ev", cars, "soc", "initial_soc")
     error_kwh = (cars.soc - cars.start) * cars.battery_kwh - cars.gain_kwh
     findings.check("Batteries follow their energy balance", cars[KEYS], error_kwh, 1e-6, "kWh")

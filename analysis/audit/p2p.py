@@ -63,11 +63,8 @@ def check_peer_market(stretch: Stretch, findings: Findings) -> None:
         error_kw = rows.actual_kw - at_bus.join(fleet_kw, on=["round", "bus"]).fleet_kw.fillna(0)
         findings.check("TCLs add up to their aggregator", where, error_kw, 1e-6, "kW")
 
-        settings = pd.DataFrame(stretch.run.scenario["agents"]).T.loc[
-            rows.agent_id.map(stretch.agents.population)
-        ]
         beyond = rows.generator_kw - rows.generator_kw.clip(
-            0, settings.generator_kw.to_numpy(float)
+            0, stretch.setting(rows.agent_id, "generator_kw")
         )
         beyond = beyond.abs() + (rows.battery_soc - rows.battery_soc.clip(0, 1)).abs().fillna(0)
         findings.check("Generators and batteries keep their limits", where, beyond, 1e-6)

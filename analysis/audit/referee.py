@@ -15,6 +15,7 @@ class Referee:
     def __init__(self, run: Run) -> None:
         with located(str(run.path)):
             self.net = net = load_network(str(run.path / NETWORK))
+        self.lines_at_start = net.line.in_service.copy()
         net.load, net.sgen = net.load.iloc[:0], net.sgen.iloc[:0]
         pp.create_loads(net, net.bus.index, 0.0, index=net.bus.index)
 

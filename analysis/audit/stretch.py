@@ -1,6 +1,8 @@
 """The tables of a few rounds, each read once however many checks use it."""
 
 from collections.abc import Mapping
+from functools import reduce
+from operator import getitem
 
 import pandas as pd
 
@@ -30,6 +32,13 @@ class Stretch:
 
     def markets(self, kind: str) -> Mapping[str, Mapping[str, float]]:
         return {n: m for n, m in self.run.scenario["markets"].items() if m["kind"] == kind}
+
+    def setting(self, agent_ids: pd.Series, *key: str) -> pd.Series:
+        """Each agent's value of a key in its population's table."""
+        populations = agent_ids.map(self.agents.population)
+        tables = self.run.scenario["agents"]
+        values = {name: reduce(getitem, key, tables[name]) for name in populations.unique()}
+        return populations.map(values).astype(float)
 
     def rooms(self, kind: str, compressor: str) -> pd.DataFrame | None:
         """History and parameters of the units of one kind and form, if the run has any."""

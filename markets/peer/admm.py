@@ -8,10 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.markets.peer.planning import Responder, settle_modes
 from gridbazaar.markets.peer.terms import Terms, Trades
-from gridbazaar.markets.programme import Programme, Responder
+from gridbazaar.markets.programme import Programme
 
 _RELAXATION = 1.5
+_WORTH_A_CHANGE, _MOST_THOUGHTS = 1e-3, 6
 
 
 class ADMM:
@@ -24,6 +26,7 @@ class ADMM:
         self._terms, self._others = terms, ~np.eye(count, dtype=bool)[:, :, None]
         self._stiffness, self._penalty = stiffness, stiffness * (count - 1)
         self.responders = [Responder(programme, stiffness) for programme in programmes]
+        self._programmes, self._thoughts = programmes, [0] * count
         self._agreed_mw = start.bought_mw.copy()
         self._anchor_mw = (
             start.bought_mw - start.price_per_mwh[:, None] / self._penalty
@@ -52,8 +55,48 @@ class ADMM:
         self._agreed_mw[peer, sender] = agreed_mw
         self._anchor_mw[peer, sender] += _RELAXATION * (agreed_mw - own_mw)
 
+    def overlapping(self) -> list[int]:
+        """The peers whose stores charge and discharge at once."""
+        plans = zip(self.responders, self.plans, strict=True)
+        return [i for i, (responder, x) in enumerate(plans) if responder.programme.overlaps(x)]
+
+    def settle_modes(self) -> bool:
+        """One of those fixes its stores' modes, or else one that has done so finds better ones.
+
+        They take turns, as two that moved at once would both count on the other's old plan.
+        True if any modes changed.
+        """
+        overlapping = self.overlapping()
+        settled = [
+            i for i, own in enumerate(self._programmes) if self.responders[i].programme is not own
+        ]
+        for i in overlapping or sorted(settled, key=lambda i: self._thoughts[i]):
+            if self._thoughts[i] == _MOST_THOUGHTS:
+                continue
+            self._thoughts[i] += 1
+            anchor_mw = self._anchor_mw[i].sum(axis=0)
+            other = Responder(
+                settle_modes(self._programmes[i], anchor_mw, self._stiffness), self._stiffness
+            )
+            if (
+                overlapping
+                or other.least(anchor_mw) < self.responders[i].least(anchor_mw) - _WORTH_A_CHANGE
+            ):
+                self.responders[i] = other
+                return True
+        return False
+
+    def soften(self, factor: float) -> None:
+        """Divide the stiffness, and keep the prices and quantities.
+
+        A stiff exchange finds the prices quickly, and a soft one the trades that hardly matter.
+        """
+        self._anchor_mw = self._agreed_mw + factor * (self._anchor_mw - self._agreed_mw)
+        self._stiffness, self._penalty = self._stiffness / factor, self._penalty / factor
+        self.responders = [Responder(each.programme, self._stiffness) for each in self.responders]
+
     def nominations(self) -> Trades:
-        return Trades(self._agreed_mw, self.latest.price_per_mwh)
+        return Trades(self._agreed_mw.copy(), self.latest.price_per_mwh)
 
     def mismatch(self) -> tuple[float, float]:
         """An observer's view: the largest gaps in MW, and in price beyond the cost of delivery."""

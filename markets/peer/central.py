@@ -1,5 +1,6 @@
 """All peers' problems solved as one, in cvxpy: the reference for the methods that exchange."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ from scipy import sparse
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.markets.programme import Programme
+
+_MIXED_GAP = 3e-4
 
 
 def in_cvxpy(own: Programme) -> tuple[Any, Any, Any, list[Any]]:
@@ -30,9 +33,16 @@ def in_cvxpy(own: Programme) -> tuple[Any, Any, Any, list[Any]]:
     return x, cost, sparse.csr_array(own.need) @ x + own.base_need_mw, constraints
 
 
-def solve(problem: Any) -> float:
+def solve(problem: Any, **limits: float) -> float:
+    """With Clarabel, or with SCIP under its `limits` if there are binaries."""
     try:
-        problem.solve(solver="CLARABEL")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it
+            if problem.is_mixed_integer():
+                problem.solve(
+                    solver="SCIP", scip_params={f"limits/{k}": v for k, v in limits.items()}
+                )
+            else:
+                problem.solve(solver="CLARABEL")
     except cp.SolverError as error:
         raise ClearingError(f"the solver failed: {error}") from None
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -46,15 +56,39 @@ def solve_centrally(programmes: Sequence[Programme], terms: Terms) -> tuple[Trad
     first, second = np.triu_indices(count, 1)
     incidence = np.eye(count)[:, first] - np.eye(count)[:, second]
     bought = cp.Variable((first.size, slots))
-    _, costs, needs, constraints = zip(*map(in_cvxpy, programmes), strict=True)
-    # Written as an inequality's would be, so that its dual is the price with the right sign.
+    xs, costs, needs, constraints = zip(*map(in_cvxpy, programmes), strict=True)
+    # The sign of the dual follows from the way round that this is written.
     balance = cp.vstack(needs) - incidence @ bought == 0
     delivery = cp.sum(cp.multiply(terms.delivery_per_mw2_h[first, second], cp.square(bought)))
     limits = [bought <= terms.most_mw, bought >= -terms.most_mw]
     objective = cp.Minimize(sum(costs) + delivery)
-    value = solve(
-        cp.Problem(objective, [balance, *limits, *(c for own in constraints for c in own)])
-    )
+    rules = [balance, *limits, *(rule for own in constraints for rule in own)]
+    value = solve(cp.Problem(objective, rules))
+    if any(own.overlaps(x.value) for own, x in zip(programmes, xs, strict=True)):
+        return solve_centrally(_best_modes(programmes, xs, objective, rules), terms)
     bought_mw = np.zeros((count, count, slots))
     bought_mw[first, second], bought_mw[second, first] = bought.value, -bought.value
     return Trades(bought_mw, np.asarray(balance.dual_value)), value
+
+
+def _best_modes(
+    programmes: Sequence[Programme], xs: Sequence[Any], objective: Any, rules: list[Any]
+) -> list[Programme]:
+    """The programmes with one of each exclusive pair barred, as the mixed-integer problem finds."""
+    modes = {
+        i: cp.Variable(len(own.exclusive), boolean=True)
+        for i, own in enumerate(programmes)
+        if own.exclusive.size
+    }
+    switches = []
+    for i, mode in modes.items():
+        upper, (into, out) = programmes[i].upper, programmes[i].exclusive.T
+        switches += [
+            xs[i][into] <= cp.multiply(upper[into], mode),
+            xs[i][out] <= cp.multiply(upper[out], 1 - mode),
+        ]
+    solve(cp.Problem(objective, rules + switches), gap=_MIXED_GAP)
+    return [
+        own.in_modes(modes[i].value > 0.5) if i in modes else own
+        for i, own in enumerate(programmes)
+    ]

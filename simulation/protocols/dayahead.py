@@ -67,7 +67,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
         self._suppliers = [Supplier(each, self._dso.numbers, firm) for each in units]
         loads = world.of_kind(FixedLoads)
         numbers = np.concatenate([np.zeros(0, int), *(each.numbers for each in self._aggregators)])
-        self._desk = DayAheadDesk(self._dso, numbers, loads, settings.excess_per_mwh)
+        self._desk = DayAheadDesk(self._dso, numbers, settings.excess_per_mwh)
         self._cartel = Cartel(settings, self._aggregators, self._flexible(), world)
         self._metered: list[Population[Any]] = [*units, *loads]
         self.devices += [*self._metered, *self._aggregators, *self._hvacs, *self._evs]

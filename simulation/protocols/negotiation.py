@@ -54,6 +54,8 @@ class NegotiationSettings(KindSettings):
     """How trades are found. `central` pools everyone's problem."""
     max_trade_kw: float = Field(20_000.0, gt=0)
     """The most that one peer may buy from another."""
+    loss_price_per_mwh: float = Field(50.0, ge=0)
+    """Times R/V² between two buses, the cost of delivering P MW is this × P² an hour."""
     most_iterations: int = Field(1000, ge=1)
     """The cap on one negotiation."""
     tolerance_kw: float = Field(1.0, gt=0)
@@ -64,6 +66,8 @@ class NegotiationSettings(KindSettings):
     """... and its relative duality gap is under this."""
     stiffness_per_mwh_per_mw: float = Field(2.0, gt=0)
     """ADMM's penalty: how far a peer's price moves for each MW of disagreement."""
+    polish: bool = False
+    """ADMM goes on with a tenth of the stiffness and price tolerance, to shed idle trades."""
     step_h: float = Field(5.0, ge=0)
     """The subgradient step of iteration m is 1 / (`step_h` × m + `step_l`), in price per MW."""
     step_l: float = Field(10.0, gt=0)
@@ -82,6 +86,8 @@ class Negotiation:
     programmes: Sequence[Programme]
     terms: Terms
     start: Trades
+    iteration: int = 0
+    """The number of the next iteration."""
 
     def steps(self) -> Iterator[Step | Repeat]:
         settings, peers = self.settings, self.peers
@@ -93,7 +99,6 @@ class Negotiation:
             disclose = partial(peers.disclose, programmes=self.programmes)
             yield Step("problems", disclose, registry.solve_disclosed)
         else:
-            self._iteration = 0
             yield from self._by_admm() if settings.method == "admm" else self._by_subgradient()
             nominate = partial(peers.nominate, trades=self.nominated)
             yield Step("nominations", nominate, registry.match_nominations)
@@ -130,16 +135,26 @@ class Negotiation:
         settings = self.settings
         admm = ADMM(self.programmes, self.terms, settings.stiffness_per_mwh_per_mw, self.start)
 
-        def progress() -> Progress:
-            gap_mw, gap_per_mwh = admm.mismatch()
-            done = (
-                1000 * gap_mw <= settings.tolerance_kw and gap_per_mwh <= settings.tolerance_per_mwh
-            )
-            return self._progress(1000 * gap_mw, done, admm.latest.price_per_mwh)
+        def repeat(tolerance_per_mwh: float) -> Repeat:
+            def progress() -> Progress:
+                gap_mw, gap_per_mwh = admm.mismatch()
+                self._agreed = (
+                    1000 * gap_mw <= settings.tolerance_kw and gap_per_mwh <= tolerance_per_mwh
+                )
+                return self._progress(1000 * gap_mw, self._agreed, admm.latest.price_per_mwh)
 
-        exchange = Step("proposals", partial(self.peers.exchange_proposals, admm=admm))
-        yield Repeat([exchange], progress, settings.most_iterations)
+            exchange = Step("proposals", partial(self.peers.exchange_proposals, admm=admm))
+            return Repeat([exchange], progress, settings.most_iterations, self.iteration)
+
+        yield repeat(settings.tolerance_per_mwh)
+        while admm.settle_modes():
+            yield repeat(settings.tolerance_per_mwh)
         self.nominated = admm.nominations()
+        if settings.polish and self._agreed:
+            admm.soften(10)
+            yield repeat(settings.tolerance_per_mwh / 10)
+            if self._agreed and not admm.overlapping():
+                self.nominated = admm.nominations()
 
     def _by_subgradient(self) -> Iterator[Repeat]:
         from gridbazaar.markets.peer.subgradient import Subgradient
@@ -158,16 +173,16 @@ class Negotiation:
             Step("prices", partial(peers.exchange_prices, method=method)),
             Step("requests", partial(peers.exchange_requests, method=method)),
         ]
-        yield Repeat(steps, progress, settings.most_iterations)
+        yield Repeat(steps, progress, settings.most_iterations, self.iteration)
         self.nominated = method.nominations()
 
     def _progress(self, residual: float, done: bool, prices: Floats, **columns: float) -> Progress:
         self.operator.world.journal.add(
             ITERATION_PRICES,
             market=self.market,
-            iteration=self._iteration,
+            iteration=self.iteration,
             agent_id=self.peers.numbers,
             price_per_mwh=prices[:, 0],
         )
-        self._iteration += 1
+        self.iteration += 1
         return Progress(residual, done, {"price_per_mwh": prices[:, 0].mean(), **columns})

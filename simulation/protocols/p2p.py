@@ -22,8 +22,8 @@ from gridbazaar.environment.distances import loss_mw_per_mw2
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.pricing import Prices
+from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
-from gridbazaar.markets.programme import plan_around
 from gridbazaar.simulation.market import Market, Repeat, Step
 from gridbazaar.simulation.protocols.fleets import Fleets
 from gridbazaar.simulation.protocols.negotiation import (
@@ -61,8 +61,6 @@ class P2PSettings(NegotiationSettings):
     """How many slots each plan covers."""
     distances: list[DistanceSettings] = []
     """For a pair that is not listed, the resistance between their buses decides."""
-    loss_price_per_mwh: float = Field(50.0, ge=0)
-    """Turns that resistance into a delivery cost."""
 
 
 class PeerMarket(Market[P2PSettings]):
@@ -76,7 +74,9 @@ class PeerMarket(Market[P2PSettings]):
             raise InputError('it has no aggregators. Add a population of kind "tcl_aggregator".')
         self._horizon = self._checked_horizon()
         self._wholesale = Wholesale.of(world)
-        self._peers = Peers(self._aggregators, self._wholesale.numbers)
+        self._peers = Peers(
+            np.concatenate([each.numbers for each in self._aggregators]), self._wholesale.numbers
+        )
         self._buses = world.agent_buses[self._peers.numbers]
         fleets = Fleets(self._aggregators, self._tcls, "tcl_aggregator")
         for each in self._aggregators:

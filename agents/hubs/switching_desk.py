@@ -1,0 +1,113 @@
+"""The DSO's side of the hubs' market. It sees only net loads."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.load import forecast_mva
+from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.settings import Settings
+from gridbazaar.environment.arrays import Bools, Ints, Phasors
+from gridbazaar.environment.clock import Day
+from gridbazaar.environment.distances import loss_mw_per_mw2
+from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.limits import Limits
+from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.radial import Switchable
+from gridbazaar.markets.errors import ClearingError
+from gridbazaar.markets.messages import Distances, Schedule
+from gridbazaar.markets.topology.search import Planner, Switching
+
+LEAST_WEIGHT_PER_MWH = 0.01  # so that a negative price is no reason to seek losses
+
+
+class SwitchingSettings(Settings):
+    reconfigure: bool = True
+    """If false, the network keeps its topology."""
+    max_switchings: int = Field(8, ge=0)
+    """The most lines that may change state before an hour; moving one open point takes two."""
+    reconfigure_method: Literal["fast", "cone"] = "fast"
+    """`cone` is the paper's model, solved hour by hour in SCIP."""
+    cone_time_limit_s: float = Field(600.0, gt=0)
+    """For each hour of the cone model."""
+
+
+class SwitchingDesk:
+    def __init__(self, dso: DSO, hubs: Ints, settings: SwitchingSettings) -> None:
+        self._dso, self._hubs, self._settings = dso, hubs, settings
+        self._environment = environment = dso.world.environment
+        self._topology: Bools = ~environment.grid.lines.in_service
+        self._built = {self._topology.tobytes(): environment.limits}
+        self._planner: Planner | None = None
+        if settings.reconfigure:
+            with located("reconfigure"):
+                self._network = Switchable(environment.grid)
+            if settings.reconfigure_method == "cone" and not self._network.is_plain:
+                raise InputError(
+                    "reconfigure_method: the cone model has no transformers, shunts or line "
+                    'capacitance, and this network has some. Use "fast".'
+                )
+
+    def open_day(self, day: Day) -> None:
+        self._fixed_mva = forecast_mva(self._dso.world, day)
+        self._prices_per_mwh = day.hourly(self._environment.wholesale_per_mwh)
+        self._net_mw = np.zeros((self._hubs.size, day.hour_count))
+        self.switching = Switching(np.tile(self._topology, (day.hour_count, 1)), "fixed")
+        self._built = {self._topology.tobytes(): self._environment.limits}
+
+    def send_distances(self, post: Post) -> None:
+        buses = self._dso.world.agent_buses[self._hubs]
+        by_hour = [
+            loss_mw_per_mw2(self._limits(each).grid, buses) for each in self.switching.topologies
+        ]
+        post.send(Distances(self._dso.numbers, self._hubs, np.stack(by_hour, axis=2)))
+
+    def reconfigure(self, post: Post) -> None:
+        """A hub's last word on its net load stands."""
+        for _, schedule in post.receive(Schedule, self._dso):
+            self._net_mw[np.searchsorted(self._hubs, schedule.sender)] = schedule.power_kw / 1000
+        settings = self._settings
+        if not settings.reconfigure:
+            return
+        loads_mva = np.array([self._network.meshed.by_node(load) for load in self._loads_mva()])
+        limit = (self._topology, settings.max_switchings)
+        if settings.reconfigure_method == "cone":
+            from gridbazaar.markets.topology.cone import plan_by_cones
+
+            self.switching = plan_by_cones(
+                self._network, loads_mva, *limit, settings.cone_time_limit_s
+            )
+        else:
+            self._planner = self._planner or Planner(self._network)
+            weights = self._prices_per_mwh.clip(min=LEAST_WEIGHT_PER_MWH)
+            self.switching = self._planner.plan(loads_mva, weights, *limit)
+
+    def loss_cost(self) -> float:
+        """Eq. 47, of the present plan."""
+        losses_mw = []
+        for topology, load_mva in zip(self.switching.topologies, self._loads_mva(), strict=True):
+            grid = self._limits(topology).grid
+            try:
+                flow = solve_flow(grid, grid.by_node(load_mva))
+            except PowerFlowError as error:
+                raise ClearingError(str(error)) from None
+            losses_mw.append(flow.import_mva.real.sum() - load_mva.real.sum())
+        return float(self._prices_per_mwh @ losses_mw)
+
+    def switch(self, hour: int) -> int:
+        """Put the hour's topology into effect. Returns how many lines changed."""
+        before, self._topology = self._topology, self.switching.topologies[hour]
+        self._environment.limits = self._limits(self._topology)
+        return int((before != self._topology).sum())
+
+    def _loads_mva(self) -> Phasors:
+        grid = self._environment.grid
+        at = np.eye(grid.buses.size)[grid.positions(self._dso.world.agent_buses[self._hubs])]
+        return np.asarray(self._fixed_mva + self._net_mw.T @ at)
+
+    def _limits(self, topology: Bools) -> Limits:
+        if topology.tobytes() not in self._built:
+            self._built[topology.tobytes()] = Limits(self._network.grid(topology))
+        return self._built[topology.tobytes()]

@@ -1,0 +1,1 @@
+"""Choosing which lines to open, hour by hour, for the least cost of losses."""
