@@ -75,7 +75,7 @@ class Generators(Traders[GeneratorSettings]):
         self.kvar_per_kw: Floats = np.full(self.count, kvar_per_kw(settings.power_factor))
         if self.follows_weather:
             self.share = (pv_share if settings.technology == "pv" else wind_share)(weather)
-            if weather.station_utc_offset_s is None:
+            if weather.is_constant:
                 world.journal.event(
                     "notice", f"{name} generates nothing: a constant temperature has no sun or wind"
                 )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gridbazaar.agents import five_block
-from gridbazaar.agents.comfort import Occupant, record_comfort
+from gridbazaar.agents.comfort import Occupant, Occupants
 from gridbazaar.agents.hvac_settings import HVACSettings
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Parameter, State, World
@@ -37,7 +37,7 @@ class HVACController(Trader, Occupant):
         return FULL_SPEED_HZ * max(float(share), 0.0)
 
 
-class HVACControllers(Traders[HVACSettings]):
+class HVACControllers(Occupants[HVACSettings], Traders[HVACSettings]):
     member = HVACController
     settings_class = HVACSettings
 
@@ -45,24 +45,22 @@ class HVACControllers(Traders[HVACSettings]):
 
     def __init__(self, name: str, settings: HVACSettings, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        self.enrol_devices(settings, flags=("participates",))
         self._draw_buildings()
-        self.participates: Bools = (
-            self.draw_evenly("participation", settings.count_per_bus) < settings.participation
-        )
-        self._absence = self.draw_evenly("occupancy", settings.count_per_bus)
+        self.participates: Bools = self.draw_evenly("participation") < settings.participation
+        if "participates" in self.listed:
+            self.participates = self.listed["participates"] > 0
+        self._absence = self.draw_evenly("occupancy")
         self._prices_per_mwh = np.full((self.count, settings.memory_rounds), np.nan)
         self.up_kw, self.down_kw = np.full((2, self.count), np.nan)
         first = world.environment.conditions(0)
         self.on = self._occupied(first)
         held_kw = self._power_kw(power_to_reach_kw, self.setpoint_c, self.setpoint_c, first)
         self.power_kw = held_kw
-        self.initial_c: Floats = first.outdoor_c - self.cop * held_kw / self.conductance_kw_per_c
+        self.initial_c: Floats = (
+            first.outdoor_c - self.rooms.cop * held_kw / self.conductance_kw_per_c
+        )
         self.indoor_c = self.initial_c.copy()
-
-    @property
-    def rooms(self) -> Rooms:
-        return Rooms(self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
 
     @property
     def subscribers(self) -> Ints:
@@ -75,7 +73,7 @@ class HVACControllers(Traders[HVACSettings]):
         self.up_kw, self.down_kw = np.full((2, self.count), np.nan)
         self._most_kw, self._thermostat_kw, self._least_kw = (
             self._power_kw(power_to_reach_kw, self.indoor_c, target_c, now)
-            for target_c in (self.min_c, self.setpoint_c, self.max_c)
+            for target_c in (self.eager_c, self.setpoint_c, self.lazy_c)
         )
 
     def read_opening_price(self, post: Post) -> None:
@@ -96,7 +94,7 @@ class HVACControllers(Traders[HVACSettings]):
         model = power_to_reach_kw if exact else five_block.linear_power_to_reach_kw
         least_kw, setpoint_kw, most_kw = (
             self._power_kw(model, read_c, target_c, post.now)[bids]
-            for target_c in (self.max_c, self.setpoint_c, self.min_c)
+            for target_c in (self.lazy_c, self.setpoint_c, self.eager_c)
         )
         self.up_kw[bids] = most_kw - self.power_kw[bids]
         self.down_kw[bids] = self.power_kw[bids] - least_kw
@@ -132,13 +130,6 @@ class HVACControllers(Traders[HVACSettings]):
         )
         return power_kw, power_kw * kvar_per_kw(self.settings.power_factor)
 
-    def end_round(self, now: Conditions) -> None:
-        super().end_round(now)
-        band_c = (self.min_c, self.max_c)
-        record_comfort(
-            self.world.journal, self.name, self.on, self.indoor_c, band_c, self.setpoint_c
-        )
-
     def _power_kw(
         self, model: _PowerModel, indoor_c: Floats, target_c: Floats, now: Conditions
     ) -> Floats:
@@ -165,10 +156,13 @@ class HVACControllers(Traders[HVACSettings]):
         self.min_c, self.max_c = self.setpoint_c - band_c, self.setpoint_c + band_c
         self.capacity_kwh_per_c = drawn("capacity_kj_per_c") / 3600
         ventilation_kw_per_c = self.capacity_kwh_per_c * drawn("ventilation_per_h")
-        lift_c = np.maximum(settings.design_outdoor_c - self.setpoint_c, 1e-9)
+        lift_c = np.maximum(np.abs(settings.design_outdoor_c - self.setpoint_c), 1e-9)
         walls, ratings = settings.conductance_kw_per_c, settings.rated_kw
         leakiest = np.clip(ratings[1] * self.cop / lift_c - ventilation_kw_per_c, *walls)
         walls_kw_per_c = within((walls[0], leakiest), self.draw("conductance_kw_per_c"))
+        walls_kw_per_c = self.listed.get("conductance_kw_per_c", walls_kw_per_c)
         self.conductance_kw_per_c = walls_kw_per_c + ventilation_kw_per_c
         smallest_kw = np.clip(self.conductance_kw_per_c * lift_c / self.cop, *ratings)
-        self.rated_kw = within((smallest_kw, ratings[1]), self.draw("rated_kw"))
+        self.rated_kw = self.listed.get(
+            "rated_kw", within((smallest_kw, ratings[1]), self.draw("rated_kw"))
+        )

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
+from gridbazaar.agents.comfort import SeasonSettings
+from gridbazaar.agents.device_file import DeviceSettings
 from gridbazaar.agents.settings import (
-    Buses,
     HourlyShares,
-    KindSettings,
     NonNegativeRange,
     PositiveRange,
     PowerFactor,
@@ -22,12 +22,10 @@ SYNTHETIC_OCCUPANCY = [
 ]
 
 
-class HVACSettings(KindSettings):
+class HVACSettings(SeasonSettings, DeviceSettings):
     kind: Literal["hvac"]
     compressor: Literal["inverter"] = "inverter"
     """`on_off` gives the other form of this kind, with keys of its own."""
-    buses: Buses
-    """Where the units are."""
     count_per_bus: int = Field(400, ge=1)
     """Units at each bus."""
     participation: Share = 1.0
@@ -49,7 +47,7 @@ class HVACSettings(KindSettings):
     ventilation_per_h: NonNegativeRange = (0.5, 2.0)
     """Air changes."""
     design_outdoor_c: float = 35.0
-    """Buildings and ratings are paired so that each unit holds its setpoint up to here."""
+    """Buildings and ratings are paired so that each unit holds its setpoint as far as this."""
     power_factor: PowerFactor = 0.95
     """Lagging."""
     memory_rounds: int = Field(4, ge=1, le=2000)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import mesa
 import numpy as np
 
+from gridbazaar.agents.device_file import DeviceSettings, Listing, read_devices
 from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
 from gridbazaar.agents.settings import Normal, Settings, within
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
@@ -123,6 +124,7 @@ class Population(Generic[S]):
 
     def __init__(self, name: str, settings: S, world: World) -> None:
         self.name, self.settings, self.world = name, settings, world
+        self.listed: dict[str, Floats] = {}
 
     def enrol(self, buses: Ints, labels: list[str] | None = None, key: str = "buses") -> None:
         """Create an agent at each of `buses`, called <name>-<row> unless `labels` are given."""
@@ -142,6 +144,24 @@ class Population(Generic[S]):
         world.agent_buses = np.concatenate([world.agent_buses, buses])
         self.agents = [self.member(self, row) for row in range(self.count)]
 
+    def enrol_devices(self, settings: DeviceSettings, flags: tuple[str, ...] = ()) -> None:
+        """From the file, or else so many at each bus."""
+        if settings.file is not None:
+            self.enrol_listed(read_devices(settings, flags=flags))
+        elif settings.buses is not None:
+            self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        else:
+            raise InputError("buses: is missing. Add it, or a `file` that lists the devices.")
+        self._even_group = self.count if settings.file else settings.count_per_bus
+
+    def enrol_listed(self, listing: Listing) -> None:
+        self.enrol(listing.buses, listing.labels, key="file")
+        self.listed = listing.columns
+        given = ", ".join(["bus", *listing.columns])
+        self.world.journal.event(
+            "notice", f"{self.name} is the {self.count} rows of its file, which sets {given}"
+        )
+
     @property
     def drawn_kva(self) -> Phasors:
         return np.asarray(self.power_kw + 1j * self.reactive_kvar, dtype=np.complex128)
@@ -156,13 +176,16 @@ class Population(Generic[S]):
         """A uniform number for each agent, the same whatever else the scenario sets."""
         return stream(self.world.seed, self.name, purpose).random(self.count)
 
-    def draw_evenly(self, purpose: str, group: int) -> Floats:
-        """The same, but evenly spread within each run of `group` agents, to within one agent."""
+    def draw_evenly(self, purpose: str) -> Floats:
+        """The same, but evenly spread, to within one agent, on each bus or over a file."""
+        group = self._even_group
         ranks = Population.draw(self, purpose).reshape(-1, group).argsort(axis=1).ravel()
         return (ranks + Population.draw(self, f"{purpose} within rank")) / group
 
     def drawn(self, setting: str) -> Floats:
         """Each agent's value of a setting that is a range or a normal distribution."""
+        if setting in self.listed:
+            return self.listed[setting].copy()
         spread, share = getattr(self.settings, setting), self.draw(setting)
         return spread.quantile(share) if isinstance(spread, Normal) else within(spread, share)
 

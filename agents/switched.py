@@ -5,27 +5,24 @@ from typing import TypeVar
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.comfort import Occupant, record_comfort
-from gridbazaar.agents.population import Population, State, World
+from gridbazaar.agents.comfort import Occupant, Occupants, SeasonSettings
+from gridbazaar.agents.device_file import DeviceSettings
+from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import (
-    Buses,
-    KindSettings,
     PowerFactor,
     kvar_per_kw,
     within,
 )
 from gridbazaar.environment.arrays import Bools, Floats
-from gridbazaar.environment.buildings import Rooms, temperature_after_c
+from gridbazaar.environment.buildings import temperature_after_c
 from gridbazaar.environment.world import Conditions
 
 MINUTE_H = 1 / 60
 
 
-class SwitchedSettings(KindSettings):
-    buses: Buses
-    """Where the units are. Each belongs to the aggregator on its bus."""
+class SwitchedSettings(SeasonSettings, DeviceSettings):
     count_per_bus: int = Field(1000, ge=1)
-    """Units at each bus."""
+    """Units at each bus, which belong to the aggregator there."""
     power_factor: PowerFactor = 0.95
     """Lagging."""
 
@@ -39,21 +36,25 @@ class SwitchedUnit(Occupant):
     excursion_c = State("The furthest that the room was outside its band in this round")
 
 
-class SwitchedUnits(Population[U]):
+class SwitchedUnits(Occupants[U]):
     def __init__(self, name: str, settings: U, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        self.enrol_devices(settings)
         self.setpoint_c, band_c = self.drawn("setpoint_c"), self.drawn("band_c")
         self.min_c, self.max_c = self.setpoint_c - band_c, self.setpoint_c + band_c
         self.rated_kw, self.cop = self.drawn("rated_kw"), self.drawn("cop")
         self.capacity_kwh_per_c = self.drawn("capacity_kwh_per_c")
         self.conductance_kw_per_c = 1 / self.drawn("resistance_c_per_kw")
-        # Each starts at a random point of its own cycle, or at the outdoor temperature if lower.
+        # Each starts at a random point of its own cycle, or outdoors if that takes no power.
         outdoor_c = world.environment.conditions(0).outdoor_c
-        self.initial_c = np.minimum(
-            within((self.min_c, self.max_c), self.draw("initial")), outdoor_c
+        cycling_c = within((self.min_c, self.max_c), self.draw("initial"))
+        self.initial_c = self.sign * np.minimum(self.sign * cycling_c, self.sign * outdoor_c)
+        duty = (
+            self.conductance_kw_per_c
+            * (outdoor_c - self.setpoint_c)
+            / self.rooms.cop
+            / self.rated_kw
         )
-        duty = self.conductance_kw_per_c * (outdoor_c - self.setpoint_c) / self.cop / self.rated_kw
         self.indoor_c, self.running = self.initial_c.copy(), self.draw("running") < duty
         self.on, self.excursion_c = np.ones(self.count, dtype=bool), np.zeros(self.count)
         self.switch_count = np.zeros(self.count, dtype=np.int64)
@@ -61,17 +62,19 @@ class SwitchedUnits(Population[U]):
 
     def draw(self, purpose: str) -> Floats:
         """Stratified, so that a fleet's totals hardly depend on the seed."""
-        return self.draw_evenly(purpose, self.settings.count_per_bus)
-
-    @property
-    def rooms(self) -> Rooms:
-        return Rooms(self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
+        return self.draw_evenly(purpose)
 
     def drift_c(self, outdoor_c: float) -> Floats:
         """The most that a room in its band can move in a minute, either way."""
-        warming_kw = self.conductance_kw_per_c * (outdoor_c - self.min_c)
-        cooling_kw = self.cop * self.rated_kw - self.conductance_kw_per_c * (outdoor_c - self.max_c)
-        return np.maximum(warming_kw, cooling_kw) / self.capacity_kwh_per_c * MINUTE_H
+        resting_kw = self.sign * self.conductance_kw_per_c * (outdoor_c - self.eager_c)
+        working_kw = self.cop * self.rated_kw - self.sign * self.conductance_kw_per_c * (
+            outdoor_c - self.lazy_c
+        )
+        return np.maximum(resting_kw, working_kw) / self.capacity_kwh_per_c * MINUTE_H
+
+    def need(self, indoor_c: Floats) -> Floats:
+        """0 at the edge of the band where a unit must stop, and 1 where it must run."""
+        return (indoor_c - self.eager_c) / (self.lazy_c - self.eager_c)
 
     def switch(self, chosen: Bools) -> None:
         self.running = self.running ^ chosen
@@ -80,11 +83,12 @@ class SwitchedUnits(Population[U]):
 
     def obey_thermostat(self) -> Bools:
         """Returns the units that it holds."""
-        warm, cold = self.indoor_c >= self.max_c, self.indoor_c <= self.min_c
-        self.switch(np.where(self.running, cold, warm))
-        return warm | cold
+        need = self.need(self.indoor_c)
+        self.switch(np.where(self.running, need <= 0, need >= 1))
+        return (need <= 0) | (need >= 1)
 
     def begin_round(self, now: Conditions) -> None:
+        super().begin_round(now)
         self.excursion_c = np.zeros(self.count)
 
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
@@ -101,10 +105,5 @@ class SwitchedUnits(Population[U]):
             total_kw += power_kw
         return total_kw / minutes, total_kw / minutes * kvar_per_kw(self.settings.power_factor)
 
-    def end_round(self, now: Conditions) -> None:
-        super().end_round(now)
-        drift_c = self.drift_c(now.outdoor_c)
-        band_c = (self.min_c - drift_c, self.max_c + drift_c)
-        record_comfort(
-            self.world.journal, self.name, self.on, self.indoor_c, band_c, self.setpoint_c
-        )
+    def leeway_c(self, now: Conditions) -> Floats:
+        return self.drift_c(now.outdoor_c)

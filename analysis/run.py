@@ -113,8 +113,7 @@ def find_agent(run: Run, agent_id: str) -> dict[str, Any]:
 def stretches(run: Run) -> Iterator[range]:
     """The run's rounds in the groups in which they are stored, which each fit in memory."""
     done = run.manifest["rounds_done"]
-    parts = (run.path / "environment").glob("part-*.parquet")
-    starts = sorted({0, *(int(path.stem.removeprefix("part-")) for path in parts)})
+    starts = sorted({0, *layout.parts(run.path, "environment")})
     for start, stop in zip(starts, [*starts[1:], done], strict=True):
         if start < done:
             yield range(start, min(stop, done))

@@ -59,7 +59,7 @@ LABELS = (
     ("failed_rounds", "Failed rounds", "{}"),
     ("in_band_percent", "Occupied rooms in band", "{:.2f}%"),
     ("too_warm_percent", "  too warm", "{:.2f}%"),
-    ("too_cold_percent", "  too cold (units only cool)", "{:.2f}%"),
+    ("too_cold_percent", "  too cold", "{:.2f}%"),
     ("mean_above_setpoint_c", "Mean room less setpoint", "{:+.2f} °C"),
 )
 
@@ -80,7 +80,8 @@ def summarise(run: "Run") -> dict[str, Any]:
         **_comfort(run.table("comfort")),
     }
     for market in run.scenario["markets"].values():
-        figures |= MARKET_FIGURES[market["kind"]](run, hours)
+        if market["kind"] in MARKET_FIGURES:
+            figures |= MARKET_FIGURES[market["kind"]](run, hours)
     return {
         **_plain(figures),
         "events": {kind: int(count) for kind, count in events.kind.value_counts().items()},

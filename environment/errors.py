@@ -26,8 +26,9 @@ def located(place: str, keys: Iterable[str] = ()) -> Iterator[None]:
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or lists them if none is near."""
     names = list(choices)
-    nearest = difflib.get_close_matches(word.lower(), names, n=1)
-    nearest = nearest or [name for name in names if word and name.startswith(word.lower())]
+    spelt = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(word.lower(), spelt, n=1)
+    nearest = nearest or [name for name in spelt if word and name.startswith(word.lower())]
     if nearest:
-        return f"Did you mean '{nearest[0]}'?"
+        return f"Did you mean '{spelt[nearest[0]]}'?"
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

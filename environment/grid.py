@@ -103,7 +103,14 @@ class Grid:
 
     def nominal_mva(self, element: str) -> tuple[Ints, Phasors]:
         """The buses that have a "load" or an "sgen", and the total of those at each."""
-        table = self.net[element][self.net[element].in_service]
+        table = self.net[element]
+        table = table[table.in_service & table.bus.map(self.net.bus.in_service).astype(bool)]
+        if (stranded := table.index[~table.bus.isin(self.buses)]).size:
+            raise InputError(
+                f"{element} {stranded[0]} is on bus {table.bus[stranded[0]]}, which is cut off "
+                "from "
+                "the substation. Connect the bus, or take one of them out of service."
+            )
         power = (table.p_mw + 1j * table.q_mvar) * table.scaling
         if power.isna().any():
             raise InputError(
@@ -138,16 +145,29 @@ def _refuse_unmodelled(net: pp.pandapowerNet) -> None:
         raise InputError("the network has no external grid in service. Add one at its substation.")
 
 
+def run_pandapower(net: pp.pandapowerNet, **options: float) -> None:
+    """Its usual start is a DC flow, which a line with no reactance does not have."""
+    no_reactance = (net.line.in_service & (net.line.x_ohm_per_km == 0)).any()
+    if no_reactance:
+        reactance = net.line.x_ohm_per_km.copy()
+        net.line["x_ohm_per_km"] = reactance.where(reactance != 0, net.line.r_ohm_per_km)
+        pp.rundcpp(net, numba=False)
+        net.line["x_ohm_per_km"], angles = reactance, net.res_bus.va_degree.fillna(0)
+        pp.runpp(net, numba=False, init_va_degree=angles, init_vm_pu="flat", **options)
+    else:
+        pp.runpp(net, numba=False, **options)
+
+
 def _solve_without_load(net: pp.pandapowerNet) -> pp.pandapowerNet:
     idle = copy.deepcopy(net)
     idle.load["in_service"] = idle.sgen["in_service"] = False
     try:
         with warnings.catch_warnings(action="ignore"):
-            pp.runpp(idle, numba=False)
+            run_pandapower(idle)
     except Exception as error:  # pandapower has no common base for its errors
         raise InputError(
             f"pandapower cannot solve the network even without load ({error}). "
-            "pandapower.diagnostic can find the cause, such as a line of zero impedance."
+            "pandapower.diagnostic can find the cause."
         ) from None
     if "V" not in idle._ppc["internal"]:
         raise InputError("the network has no bus beyond its substation. Add a line.")

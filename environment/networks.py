@@ -1,38 +1,106 @@
 """Pandapower networks: the bundled ones, the user's files, and limits set by a scenario."""
 
+import inspect
 import json
-from collections.abc import Mapping
+import logging
+import random
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.readers.matpower import read_case
+from gridbazaar.environment.readers.text import read_text
 from gridbazaar.environment.sources import bundled_file, user_file
-from gridbazaar.environment.text import read_text
 
+_FORMATS = "Give pandapower JSON or Excel, or a MATPOWER .m or .mat case."
 UNRATED_KA = 99_999.0  # pandapower's mark for a line with no rating
 
 
-def load_network(source: str) -> pp.pandapowerNet:
+def load_network(source: str, arguments: Mapping[str, Any] | None = None) -> pp.pandapowerNet:
+    """`arguments` go to a function of `pandapower.networks`."""
     if source == "tpc84":
         return _tpc84()
-    if source == "ieee33":
-        from pandapower.networks import case33bw
-
-        return case33bw()
+    if make := pandapower_network("case33bw" if source == "ieee33" else source):
+        return _made(make, source, arguments or {})
     path = user_file("grid", source)
     with located(source):
-        text = read_text(path)
-        remedy = "Save the network with pandapower.to_json."
         try:
-            json.loads(text)
-            net = pp.from_json_string(text, convert=True)
-        except Exception as error:  # pandapower raises whatever its decoder happens to meet
-            raise InputError(f"is not a pandapower JSON file ({error}). {remedy}") from None
+            net = _from_file(path)
+        except InputError:
+            raise
+        except Exception as error:  # pandapower raises whatever its decoders happen to meet
+            raise InputError(f"cannot be read as a network ({error}). {_FORMATS}") from None
         if not isinstance(net, pp.pandapowerNet) or not isinstance(net.bus, pd.DataFrame):
-            raise InputError(f"holds no pandapower network. {remedy}")
+            raise InputError(f"holds no pandapower network. {_FORMATS}")
         return net
+
+
+def pandapower_network(name: str) -> Callable[..., Any] | None:
+    if not name.isidentifier():
+        return None
+    from pandapower import networks
+
+    make = getattr(networks, name, None)
+    return (
+        make
+        if inspect.isfunction(make) and make.__module__.startswith("pandapower.networks")
+        else None
+    )
+
+
+def fuse_ideal_lines(net: pp.pandapowerNet) -> list[int]:
+    """Replace each line of zero impedance with a switch, which pandapower can solve."""
+    line = net.line
+    ideal = line.in_service & (
+        np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km < 1e-7
+    )
+    opened = net.switch.element[(net.switch.et == "l") & ~net.switch.closed]
+    for index in line.index[ideal]:
+        pp.create_switch(
+            net, line.from_bus[index], line.to_bus[index], "b", closed=index not in opened.values
+        )
+    net.line.loc[ideal, "in_service"] = False
+    net.line.loc[ideal, ["length_km", "x_ohm_per_km"]] = 1.0  # pandapower divides by it even so
+    return list(line.index[ideal])
+
+
+def _made(make: Callable[..., Any], name: str, arguments: Mapping[str, Any]) -> pp.pandapowerNet:
+    """Some of these draw from Python's own random numbers, and a run must be repeatable."""
+    state, logger = random.getstate(), logging.getLogger("pandapower")
+    level = logger.level
+    random.seed(0)
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            net = make(**arguments)
+    except Exception as error:
+        raise InputError(
+            f"pandapower.networks.{name} failed: {error}. Check grid.arguments."
+        ) from None
+    finally:
+        random.setstate(state)
+        logger.setLevel(level)
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"pandapower.networks.{name} does not give one network. Choose another.")
+    net.name = net.name or name
+    return net
+
+
+def _from_file(path: Path) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        if path.suffix.lower() in (".m", ".mat"):
+            return read_case(path)
+        if path.suffix.lower() == ".xlsx":
+            return pp.from_excel(str(path))
+        text = read_text(path)
+        json.loads(text)
+        return pp.from_json_string(text, convert=True)
 
 
 def rate_lines(net: pp.pandapowerNet, limits_a: Mapping[str, float]) -> None:

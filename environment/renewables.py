@@ -8,19 +8,23 @@ from gridbazaar.environment.weather import Weather
 
 PV_POWER_PER_C = -0.004
 PV_SYSTEM_EFFICIENCY = 0.86
+USUAL_WIND_M_S = 1.0  # cools the cells where the weather has no wind, as in rating tests
 HUB_HEIGHT_M = 80.0
 CUT_IN_M_S, RATED_M_S, CUT_OUT_M_S = 3.0, 12.0, 25.0
 
 
 def pv_share(weather: Weather) -> Floats:
     """A horizontal array: PVWatts at Faiman's cell temperature, less system losses."""
-    cell_c = pvlib.temperature.faiman(weather.ghi_w_m2, weather.outdoor_c, weather.wind_m_s)
+    weather.require("ghi_w_m2", "its PV")
+    wind_m_s = np.nan_to_num(weather.wind_m_s, nan=USUAL_WIND_M_S)
+    cell_c = pvlib.temperature.faiman(weather.ghi_w_m2, weather.outdoor_c, wind_m_s)
     direct = pvlib.pvsystem.pvwatts_dc(weather.ghi_w_m2, cell_c, 1.0, PV_POWER_PER_C)
     return np.asarray(np.clip(direct * PV_SYSTEM_EFFICIENCY, 0.0, 1.0))
 
 
 def wind_share(weather: Weather) -> Floats:
     """A cubic power curve, with the wind raised to the hub by the one-seventh power law."""
+    weather.require("wind_m_s", "its turbine")
     hub_m_s = weather.wind_m_s * (HUB_HEIGHT_M / 10) ** (1 / 7)
     share = (hub_m_s**3 - CUT_IN_M_S**3) / (RATED_M_S**3 - CUT_IN_M_S**3)
     return np.where(hub_m_s < CUT_OUT_M_S, np.clip(share, 0.0, 1.0), 0.0)

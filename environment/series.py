@@ -1,46 +1,44 @@
 """The wholesale price and the load shape of each round, from a number, a file or a profile."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import DAY_S, Clock
-from gridbazaar.environment.csv_series import Series, read_series
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.readers.options import Options
+from gridbazaar.environment.readers.series_files import Series, read_series
 from gridbazaar.environment.resampling import mean_of_steps
 from gridbazaar.environment.sources import BUNDLED, bundled_file, user_file
 
+Notify = Callable[[str], None]
 
-def prices_per_mwh(
-    source: float | str, clock: Clock, column: str | None = None, timezone: str | None = None
-) -> Floats:
-    if not isinstance(source, str):
-        return np.full(clock.rounds, float(source))
-    if source in BUNDLED["prices"]:
-        return _profile(source, "price_per_mwh", clock)
+FILL_REMEDY = 'Fill it in, or set `fill_gaps` to "hold" or "linear".'
+
+
+def prices_per_mwh(source: float | str, clock: Clock, options: Options, on_fill: Notify) -> Floats:
+    if not isinstance(source, str) or source in BUNDLED["prices"]:
+        return _without_file(source, "price_per_mwh", clock)
     path = user_file("prices", source)
     with located(source):
-        series = read_series(path, column, timezone)
-        return _over_rounds(series, clock) * _to_per_mwh(series.name)
+        series = read_series(path, "price", options)
+        return _over_rounds(series, clock, options.fill_gaps, on_fill) * _to_per_mwh(series.name)
 
 
-def load_factors(
-    source: float | str, clock: Clock, column: str | None = None, timezone: str | None = None
-) -> Floats:
+def load_factors(source: float | str, clock: Clock, options: Options, on_fill: Notify) -> Floats:
     """What multiplies the network's loads.
 
     A file is scaled by the peak of all of it, so a round's load does not depend on the run's span.
     """
-    if not isinstance(source, str):
-        return np.full(clock.rounds, float(source))
-    if source in BUNDLED["load"]:
-        return _profile(source, "load", clock)
+    if not isinstance(source, str) or source in BUNDLED["load"]:
+        return _without_file(source, "load", clock)
     path = user_file("load", source)
     with located(source):
-        series = read_series(path, column, timezone)
-        load = _over_rounds(series, clock)
+        series = read_series(path, "load", options)
+        load = _over_rounds(series, clock, options.fill_gaps, on_fill)
         if (negative := series.lines[series.values < 0]).size:
             raise InputError(f"line {negative[0]}: a load shape cannot be negative.")
         peak = float(np.nanmax(series.values))
@@ -49,48 +47,59 @@ def load_factors(
         return load / peak
 
 
-def repeat_daily(values: Floats, clock: Clock) -> Floats:
-    """Each round's mean of equal steps that fill every day, from midnight in the run's zone."""
+def require_cover(first_s: float, last_s: float, clock: Clock) -> None:
+    edges_s = clock.edges_s
+    if edges_s[0] < first_s or edges_s[-1] > last_s:
+        raise InputError(
+            f"covers {clock.show(first_s)} to {clock.show(last_s)}, but the run needs "
+            f"{clock.show(edges_s[0])} to {clock.show(edges_s[-1])}. "
+            "Change time.start or time.rounds."
+        )
+
+
+def _without_file(source: float | str, column: str, clock: Clock) -> Floats:
+    """A profile fills every day with equal steps, from midnight in the run's zone."""
+    if not isinstance(source, str):
+        return np.full(clock.rounds, float(source))
+    values = pd.read_csv(bundled_file(f"{source}.csv"), comment="#")[column].to_numpy()
     edges_s = clock.edges_s + clock.utc_offset_s
     edges_s -= edges_s[0] // DAY_S * DAY_S
-    steps = np.tile(values, int(edges_s[-1] // DAY_S) + 1)
+    days = int(edges_s[-1] // DAY_S) + 1
     return mean_of_steps(
-        np.linspace(0.0, steps.size / values.size * DAY_S, steps.size + 1), steps, edges_s
+        np.linspace(0.0, days * DAY_S, days * values.size + 1), np.tile(values, days), edges_s
     )
-
-
-def _profile(name: str, column: str, clock: Clock) -> Floats:
-    table = pd.read_csv(bundled_file(f"{name}.csv"), comment="#")
-    return repeat_daily(table[column].to_numpy(), clock)
 
 
 def _to_per_mwh(header: str) -> float:
     header = header.lower()
     per_mwh = 1000.0 if "kwh" in header else 1.0
-    in_cents = re.search(
-        r"¢|(?<![a-z])(cents?|cts?|pence|[cp](?=[ _]?(/|per)?[ _]?kwh))(?![a-z])", header
+    cents = (
+        r"¢|(?<![a-z])((euro)?cents?|cts?|pence|rp|öre|øre|[cp](?=[ _]?(/|per)?[ _]?kwh))(?![a-z])"
     )
-    return per_mwh / 100 if in_cents else per_mwh
+    return per_mwh / 100 if re.search(cents, header) else per_mwh
 
 
-def _over_rounds(series: Series, clock: Clock) -> Floats:
-    edges_s = clock.edges_s
-    starts_s, ends_s = series.starts_s, series.starts_s + series.step_s
-    if edges_s[0] < starts_s[0] or edges_s[-1] > ends_s[-1]:
-        raise InputError(
-            f"covers {clock.show(starts_s[0])} to {clock.show(ends_s[-1])}, but the run needs "
-            f"{clock.show(edges_s[0])} to {clock.show(edges_s[-1])}. "
-            "Change time.start or time.rounds."
-        )
+def _over_rounds(series: Series, clock: Clock, fill: str | None, on_fill: Notify) -> Floats:
+    edges_s, known = clock.edges_s, ~np.isnan(series.values)
+    require_cover(series.starts_s[0], series.ends_s[-1], clock)
+    empty = ~known & (series.ends_s > edges_s[0]) & (series.starts_s < edges_s[-1])
+    if empty.any() and (not fill or not known.any()):
+        raise InputError(f"line {series.lines[empty.argmax()]} has no value. {FILL_REMEDY}")
+    starts_s, ends_s, values = series.starts_s[known], series.ends_s[known], series.values[known]
+    require_cover(starts_s[0], ends_s[-1], clock)
     gaps = (starts_s[1:] > ends_s[:-1]) & (starts_s[1:] > edges_s[0]) & (ends_s[:-1] < edges_s[-1])
-    if gaps.any():
-        row = gaps.argmax()
-        raise InputError(
-            f"has no rows from {clock.show(ends_s[row])} to {clock.show(starts_s[row + 1])}, after "
-            f"line {series.lines[row]}, though others are {series.step_s / 60:g} minutes apart. "
-            "Fill the gap."
-        )
-    missing = np.isnan(series.values) & (ends_s > edges_s[0]) & (starts_s < edges_s[-1])
-    if missing.any():
-        raise InputError(f"line {series.lines[missing.argmax()]} has no value. Fill it in.")
-    return mean_of_steps(np.append(starts_s, ends_s[-1]), series.values, edges_s)
+    added_s, added = [starts_s], [values]
+    for row in np.flatnonzero(gaps):
+        span = f"from {clock.show(ends_s[row])} to {clock.show(starts_s[row + 1])}"
+        if not fill:
+            raise InputError(
+                f"has no rows {span}, after line {series.lines[known][row]}. {FILL_REMEDY}"
+            )
+        on_fill(f"{series.name} has no values {span}; filled by '{fill}'")
+        added_s.append(np.arange(ends_s[row], starts_s[row + 1], ends_s[row] - starts_s[row]))
+        line = np.interp(added_s[-1], starts_s, values)
+        added.append(line if fill == "linear" else np.full(line.size, values[row]))
+    order = np.concatenate(added_s).argsort()
+    return mean_of_steps(
+        np.append(np.concatenate(added_s)[order], ends_s[-1]), np.concatenate(added)[order], edges_s
+    )

@@ -23,6 +23,7 @@ def user_file(section: str, source: str) -> Path:
     if not path.is_file():
         raise InputError(
             f"there is no file {source}. Give a file or a bundled name: "
-            f"{', '.join(BUNDLED[section])}."
+            f"{', '.join(BUNDLED[section])}"
+            + (", or a name in pandapower.networks." if section == "grid" else ".")
         )
     return path

@@ -1,12 +1,15 @@
 """The environment: the grid, and everything outside it that varies from round to round."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import cycle, islice
 
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Clock, Day
+from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
 from gridbazaar.environment.weather import Weather, WeatherSource
@@ -46,16 +49,22 @@ class Environment:
     def grid(self) -> Grid:
         return self.limits.grid
 
-    def weather_before(self, day: Day, days: int) -> Weather:
-        """The same slots on each of the days before, by day and slot."""
+    def weather_before(self, day: Day, days: int) -> tuple[Weather, int]:
+        """The same slots on each of the days before, by day and slot, and how many were known.
+
+        If the source does not reach back so far, the days that it has repeat, or else this one.
+        """
         start, step = self.clock.time(day.first_round), self.clock.step_minutes
-        earlier = [
-            self.weather_source(Clock(start - timedelta(days=ago), day.slots, step))
-            for ago in range(days, 0, -1)
-        ]
+        known = []
+        for ago in range(days, 0, -1):
+            with suppress(InputError):
+                known.append(
+                    self.weather_source(Clock(start - timedelta(days=ago), day.slots, step))
+                )
+        earlier = islice(cycle(known or [self.weather_source(Clock(start, day.slots, step))]), days)
         columns = zip(*((w.outdoor_c, w.ghi_w_m2, w.wind_m_s) for w in earlier), strict=True)
         outdoor_c, ghi_w_m2, wind_m_s = map(np.array, columns)
-        return Weather(outdoor_c, ghi_w_m2, wind_m_s)
+        return Weather(outdoor_c, ghi_w_m2, wind_m_s), len(known)
 
     def conditions(self, round_: int) -> Conditions:
         return Conditions(

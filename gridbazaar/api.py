@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from gridbazaar.simulation.runner import OnRound
     from gridbazaar.simulation.scenario import ScenarioLike
 
-__all__ = ["InputError", "Run", "build", "open_run", "run"]
+__all__ = ["InputError", "Run", "build", "open_run", "resume", "run"]
 
 
 def run(
@@ -38,6 +38,11 @@ def build(scenario: "ScenarioLike", overrides: Mapping[str, Any] | None = None) 
     return GridModel(load_study(scenario, overrides))
 
 
+def resume(path: str | os.PathLike[str]) -> Run:
+    """Finish a run that was stopped. Its tables come out as those of an unbroken run."""
+    return _resume(path)
+
+
 def open_run(path: str | os.PathLike[str]) -> Run:
     return Run(path)
 
@@ -51,8 +56,20 @@ def _run(
     from gridbazaar.simulation.runner import simulate
     from gridbazaar.simulation.scenario import load_study
 
-    result = Run(
+    return _finished(
         simulate(load_study(scenario, overrides), None if out is None else Path(out), on_round)
     )
+
+
+def _resume(path: str | os.PathLike[str], on_round: "OnRound | None" = None) -> Run:
+    Run(path)  # refuses what is not a run folder
+    from gridbazaar.simulation.runner import carry_on
+
+    carry_on(Path(path), on_round)
+    return _finished(Path(path))
+
+
+def _finished(folder: Path) -> Run:
+    result = Run(folder)
     write_json(result.path / SUMMARY, result.summary)
     return result

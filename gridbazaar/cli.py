@@ -5,6 +5,7 @@ import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,33 +58,17 @@ def run(
 ) -> None:
     """Run a scenario and print its summary."""
     overrides = _overrides(assignments) | ({} if seed is None else {"seed": seed})
-    from gridbazaar.analysis.summary import describe
     from gridbazaar.api import _run
 
-    folders = set()
-    try:
-        with _progress("Simulating") as show:
+    _simulate(partial(_run, scenario, out, overrides))
 
-            def on_round(folder: Path, done: int, total: int) -> None:
-                folders.add(folder)
-                show(done, total)
 
-            result = _run(scenario, out, overrides, on_round)
-    except BaseException:
-        for folder in folders:
-            print(f"Stopped early. The rounds so far are in {folder}", file=sys.stderr)
-        raise
-    manifest, time = result.manifest, result.scenario["time"]
-    print(
-        f"{manifest['name']}: {manifest['rounds']} rounds of {time['step_minutes']} minutes from "
-        f"{time['start'].isoformat()}, seed {manifest['seed']}"
-    )
-    for section in ("prices", "load"):
-        if result.scenario[section]["source"] == "synthetic_summer":
-            print(f"The {section} profile is synthetic.")
-    for notice in result.table("events", where={"kind": "notice"}).detail:
-        print(f"Note: {notice}.")
-    print(f"\n{describe(result.summary)}\n\nResults: {folders.pop()}")
+@app.command()
+def resume(run: RunArgument) -> None:
+    """Finish a run that was stopped, killed or out of disk."""
+    from gridbazaar.api import _resume
+
+    _simulate(partial(_resume, run))
 
 
 @app.command("list")
@@ -159,6 +144,38 @@ def audit(run: RunArgument) -> None:
         findings = audit_run(opened, show)
     print(findings.describe())
     raise typer.Exit(0 if findings.passed else 1)
+
+
+def _simulate(start: Callable[[Callable[[Path, int, int], None]], "gridbazaar.Run"]) -> None:
+    from gridbazaar.analysis.summary import describe
+
+    folders = set()
+    try:
+        with _progress("Simulating") as show:
+
+            def on_round(folder: Path, done: int, total: int) -> None:
+                folders.add(folder)
+                show(done, total)
+
+            result = start(on_round)
+    except BaseException:
+        for folder in folders:
+            print(
+                f"Stopped early. The rounds so far are kept: gridbazaar resume {folder}",
+                file=sys.stderr,
+            )
+        raise
+    manifest, time = result.manifest, result.scenario["time"]
+    print(
+        f"{manifest['name']}: {manifest['rounds']} rounds of {time['step_minutes']} minutes from "
+        f"{time['start'].isoformat()}, seed {manifest['seed']}"
+    )
+    for section in ("prices", "load"):
+        if result.scenario[section]["source"] == "synthetic_summer":
+            print(f"The {section} profile is synthetic.")
+    for notice in result.table("events", where={"kind": ["notice", "gap_filled"]}).detail.unique():
+        print(f"Note: {notice}.")
+    print(f"\n{describe(result.summary)}\n\nResults: {next(iter(folders), result.path)}")
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:

@@ -245,6 +245,7 @@ class BuildingReport(Message):
     min_c: Floats
     max_c: Floats
     indoor_c: Floats
+    heating: Bools
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,14 @@ def part_path(folder: Path, table: str, first_round: int) -> Path:
     return folder / table / f"part-{first_round:07}.parquet"
 
 
+def parts(folder: Path, table: str) -> dict[int, Path]:
+    """By first round."""
+    return {
+        int(path.stem.removeprefix("part-")): path
+        for path in (folder / table).glob("part-*.parquet")
+    }
+
+
 def refuse_if_used(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: already holds something. Choose a new or empty folder.")

@@ -19,8 +19,15 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
+def is_data(value: Any) -> bool:
+    """Whether it is a Series, a DataFrame or a pandapower network, without importing those."""
+    return hasattr(value, "to_csv") or type(value).__name__ == "pandapowerNet"
+
+
 def plain(value: Any) -> Any:
     """A copy in the types that TOML has, so that paths, tuples and NumPy values can be given."""
+    if is_data(value):
+        return value
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):

@@ -1,18 +1,13 @@
 """Writes a run to its folder as it goes, so that memory does not grow with the rounds."""
 
-import hashlib
-import platform
+import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import pandapower as pp
 import pyarrow.parquet as pq
-import tomli_w
 
-from gridbazaar._version import __version__
 from gridbazaar.agents.journal import Rows, Table
 from gridbazaar.agents.population import World
 from gridbazaar.simulation import folder as layout
@@ -20,7 +15,7 @@ from gridbazaar.simulation.arrow import ArrowTables
 
 _PART_ROWS = 1_000_000
 _PART_ROUNDS = 16
-_LIBRARIES = ("mesa", "numpy", "scipy", "pandas", "pandapower", "pvlib", "daqp", "cvxpy", "pyarrow")
+_PART_SECONDS = 20.0
 
 
 class Recorder:
@@ -33,48 +28,31 @@ class Recorder:
         self,
         folder: Path,
         world: World,
-        name: str,
-        scenario: dict[str, Any],
-        input_files: Mapping[str, Path],
+        manifest: dict[str, Any],
+        setup_rows: Mapping[str, Sequence[Rows]],
     ) -> None:
+        """Carries on after the rounds that the manifest counts. With none, it writes every table's
+        first part, so that even a run with no rounds yet can be opened."""
         self._folder, self._tables, self._arrow = folder, world.journal.tables, ArrowTables(world)
+        self._manifest, self._setup = {**manifest, "status": "running"}, setup_rows
         self._pending: list[Mapping[str, Sequence[Rows]]] = []
-        self._writer = ThreadPoolExecutor(1)
+        self._writer, self._flushed_s = ThreadPoolExecutor(1), time.monotonic()
         self._writing: Future[None] | None = None
-        self._setup: Mapping[str, Sequence[Rows]] = {}
-        self._manifest: dict[str, Any] = {
-            "format_version": layout.FORMAT_VERSION,
-            "status": "running",
-            "name": name,
-            "seed": world.seed,
-            "rounds": world.environment.clock.rounds,
-            "rounds_done": 0,
-            "tables": sorted(self._tables),
-            "versions": {
-                "gridbazaar": __version__,
-                "python": platform.python_version(),
-                **{library: version(library) for library in _LIBRARIES},
-            },
-            "inputs": {
-                key: {"path": str(path), "sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
-                for key, path in input_files.items()
-            },
-        }
-        layout.write_text(folder / layout.SCENARIO, tomli_w.dumps(scenario))
-        layout.write_text(folder / layout.NETWORK, pp.to_json(world.environment.grid.net))
-
-    def start(self, setup_rows: Mapping[str, Sequence[Rows]]) -> None:
-        """Write every table's first part, so that even a run with no rounds yet can be opened."""
-        self._setup = setup_rows
+        done = manifest["rounds_done"]
         for table in self._tables.values():
-            (self._folder / table.name).mkdir()
-            self._write(table, setup_rows.get(table.name, []), 0)
+            (folder / table.name).mkdir(exist_ok=True)
+            for first_round, path in layout.parts(folder, table.name).items():
+                if first_round >= max(done, 1):  # written, but never counted
+                    path.unlink()
+            if done == 0:
+                self._write(table, setup_rows.get(table.name, []), 0)
         self._write_manifest()
 
     def add_round(self, rows: Mapping[str, Sequence[Rows]]) -> None:
         self._pending.append(rows)
         held = sum(b.count for each in self._pending for batches in each.values() for b in batches)
-        if held >= _PART_ROWS or len(self._pending) >= _PART_ROUNDS:
+        overdue = time.monotonic() - self._flushed_s > _PART_SECONDS
+        if held >= _PART_ROWS or len(self._pending) >= _PART_ROUNDS or overdue:
             self._flush()
 
     def finish(self, status: str) -> None:
@@ -95,7 +73,7 @@ class Recorder:
     def _flush(self) -> None:
         self._wait()
         if self._pending:
-            rounds, self._pending = self._pending, []
+            rounds, self._pending, self._flushed_s = self._pending, [], time.monotonic()
             self._writing = self._writer.submit(self._store, rounds)
 
     def _store(self, rounds: Sequence[Mapping[str, Sequence[Rows]]]) -> None:

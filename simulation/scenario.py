@@ -1,17 +1,22 @@
 """From a name, a file or a mapping to a validated scenario with absolute paths."""
 
 import os
+import tempfile
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandapower as pp
+import pandas as pd
+
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.networks import pandapower_network
+from gridbazaar.environment.readers.text import read_text
 from gridbazaar.environment.sources import BUNDLED
-from gridbazaar.environment.text import read_text
 from gridbazaar.simulation.catalogue import bundled_scenarios
-from gridbazaar.simulation.overrides import assign, plain
+from gridbazaar.simulation.overrides import assign, is_data, plain
 from gridbazaar.simulation.schema import Scenario
 from gridbazaar.simulation.validation import validate
 
@@ -26,14 +31,13 @@ class Study:
     name: str
     origin: str
 
+    spool: tempfile.TemporaryDirectory[str] | None = None
+    """Holds the files that stand for objects given from Python."""
+
     @property
     def input_files(self) -> dict[str, Path]:
-        sources = {section: getattr(self.scenario, section).source for section in BUNDLED}
-        return {
-            f"{section}.source": Path(source)
-            for section, source in sources.items()
-            if _is_path(section, source)
-        }
+        places = _file_keys(self.scenario.model_dump())
+        return {name: Path(table[key]) for name, table, key in places if _is_path(name, table[key])}
 
 
 def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Study:
@@ -49,8 +53,9 @@ def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None)
     with located(origin):
         for key, value in (overrides or {}).items():
             assign(data, key, value)
+        spool = _spool(data)
         _anchor_paths(data, Path.cwd())
-        return Study(validate(data), name, origin)
+        return Study(validate(data), name, origin, spool)
 
 
 def _find(source: str) -> Path:
@@ -75,12 +80,53 @@ def _read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _is_path(section: str, source: Any) -> bool:
-    return isinstance(source, str) and source not in BUNDLED[section]
+def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
+    """The dotted name, the table and the key of each place that can name a file."""
+    agents = data.get("agents")
+    tables = [(section, data.get(section), "source") for section in BUNDLED]
+    tables += [
+        (f"agents.{n}", t, "file") for n, t in (agents.items() if isinstance(agents, dict) else ())
+    ]
+    return (
+        (f"{name}.{key}", table, key)
+        for name, table, key in tables
+        if isinstance(table, dict) and key in table
+    )
+
+
+def _is_path(name: str, source: Any) -> bool:
+    if not isinstance(source, str) or source in BUNDLED.get(name.removesuffix(".source"), ()):
+        return False
+    return name != "grid.source" or pandapower_network(source) is None
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
-    for section in BUNDLED:
-        table = data.get(section)
-        if isinstance(table, dict) and _is_path(section, table.get("source")):
-            table["source"] = str((folder / Path(table["source"]).expanduser()).resolve())
+    for name, table, key in _file_keys(data):
+        if _is_path(name, table[key]):
+            # A scenario written on Windows has backslashes in its paths.
+            path = Path(table[key].replace("\\", "/")).expanduser()
+            table[key] = str((folder / path).resolve())
+
+
+def _spool(data: dict[str, Any]) -> tempfile.TemporaryDirectory[str] | None:
+    """Write objects out as files, so that they are read, checked and kept as a user's files are."""
+    spool = None
+    for number, (name, table, key) in enumerate(_file_keys(data)):
+        if not is_data(value := table[key]):
+            continue
+        spool = spool or tempfile.TemporaryDirectory()
+        path = Path(
+            spool.name,
+            f"{name.partition('.')[0]}-{number}.{'json' if name == 'grid.source' else 'csv'}",
+        )
+        if isinstance(value, pp.pandapowerNet):
+            pp.to_json(value, str(path))
+        elif isinstance(value.index, pd.DatetimeIndex | pd.PeriodIndex):
+            value = value.to_timestamp() if isinstance(value.index, pd.PeriodIndex) else value
+            value.to_csv(path, index_label=value.index.name or "timestamp")
+        elif isinstance(value, pd.DataFrame):
+            value.to_csv(path, index=value.index.name is not None)
+        else:
+            raise InputError(f"{name}: the Series has no times. Give it a DatetimeIndex.")
+        table[key] = str(path)
+    return spool

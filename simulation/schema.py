@@ -54,7 +54,9 @@ class TimeSettings(Settings):
 
 class GridSettings(Settings):
     source: str
-    """A pandapower JSON file, `tpc84` or `ieee33`."""
+    """A pandapower or MATPOWER file, `tpc84`, `ieee33`, or a name in `pandapower.networks`."""
+    arguments: dict[str, bool | int | float | str] = {}
+    """For a function of `pandapower.networks`, such as `{ with_der = "pv_wind" }`."""
     load_scale: float = Field(1.0, ge=0)
     """Multiplies the network's own loads, on top of the load shape."""
     reactive_scale: float = Field(1.0, ge=0)
@@ -75,26 +77,39 @@ class GridSettings(Settings):
     """Replaces each substation's `min_p_mw`, with the sign turned."""
 
 
-class _SeriesSettings(Settings):
+class FileSettings(Settings):
     column: str | None = None
-    """The column to read, if the file has several."""
+    """The column to read, if the file has several; for weather, that of the temperature."""
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
-    """The zone of timestamps that have no UTC offset."""
+    """The zone of a plain file's timestamps that have no UTC offset."""
+    date_order: Literal["day_first", "month_first"] | None = None
+    """For dates like 01/02/2024."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, for numbers like 1.234."""
+    fill_gaps: Literal["hold", "linear"] | None = None
+    """How to fill missing values. Without it they are refused."""
+
+
+class _SeriesSettings(FileSettings):
+    location: str | None = None
+    """The node, zone or region to read, if the file has several."""
+    timestamps: Literal["start", "end"] | None = None
+    """Which edge of its interval a plain file's timestamp is."""
 
 
 class PriceSettings(_SeriesSettings):
     source: Annotated[float | str, _source(-1e6, 1e6)] = "synthetic_summer"
-    """The wholesale price per MWh: a number, a CSV file or `synthetic_summer`."""
+    """The wholesale price per MWh: a number, a file or `synthetic_summer`."""
 
 
 class LoadSettings(_SeriesSettings):
     source: Annotated[float | str, _source(0, 1e6)] = 1.0
-    """Multiplies the loads: a number, `synthetic_summer`, or a CSV with its peak as 1."""
+    """Multiplies the loads: a number, `synthetic_summer`, or a file with its peak as 1."""
 
 
-class WeatherSettings(Settings):
+class WeatherSettings(FileSettings):
     source: Annotated[float | str, _source(-90, 70)] = "greensboro"
-    """A TMY3 or EPW file, `greensboro`, or a constant temperature in °C with no sun or wind."""
+    """A file, `greensboro`, or a constant temperature in °C with no sun or wind."""
 
 
 class RecordSettings(Settings):

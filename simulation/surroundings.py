@@ -1,5 +1,7 @@
 """Builds a scenario's environment."""
 
+from functools import cache, partial
+
 import pandapower as pp
 
 from gridbazaar.agents.journal import Journal
@@ -7,41 +9,52 @@ from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.networks import load_network, rate_lines
+from gridbazaar.environment.networks import fuse_ideal_lines, load_network, rate_lines
+from gridbazaar.environment.readers.options import Options
 from gridbazaar.environment.series import load_factors, prices_per_mwh
 from gridbazaar.environment.weather import open_weather
 from gridbazaar.environment.world import Environment
-from gridbazaar.simulation.schema import GridSettings, Scenario
+from gridbazaar.simulation.schema import FileSettings, GridSettings, Scenario
 
 
 def build_environment(scenario: Scenario, journal: Journal) -> Environment:
     time, prices, load = scenario.time, scenario.prices, scenario.load
     clock = Clock(time.start, time.rounds, time.step_minutes)
+    on_fill = cache(partial(journal.event, "gap_filled"))
     with located("prices.source"):
-        wholesale = prices_per_mwh(prices.source, clock, prices.column, prices.timezone)
+        wholesale = prices_per_mwh(prices.source, clock, _options(prices), on_fill)
     with located("load.source"):
-        shape = load_factors(load.source, clock, load.column, load.timezone)
+        shape = load_factors(load.source, clock, _options(load), on_fill)
     with located("weather.source"):
-        weather_source = open_weather(scenario.weather.source)
+        weather_source = open_weather(scenario.weather.source, _options(scenario.weather), on_fill)
         weather = weather_source(clock)
-    if weather.station_utc_offset_s is not None:
-        apart_s = (clock.utc_offset_s - weather.station_utc_offset_s) % DAY_S
+    if weather.typical_utc_offset_s is not None:
+        apart_s = (clock.utc_offset_s - weather.typical_utc_offset_s) % DAY_S
         if (hours := min(apart_s, DAY_S - apart_s) / 3600) > 1:
             journal.event(
                 "notice",
                 f"the weather station's zone is {hours:g} hours from that of time.start, so its "
                 "noon is not the run's noon",
             )
-    limits = Limits(_build_grid(scenario.grid))
+    limits = Limits(_build_grid(scenario.grid, journal))
     return Environment(
         clock, limits, weather, weather_source, wholesale, shape, scenario.grid.load_scale
     )
 
 
-def _build_grid(settings: GridSettings) -> Grid:
+def _options(settings: FileSettings) -> Options:
+    return Options(**settings.model_dump(exclude={"source"}))
+
+
+def _build_grid(settings: GridSettings, journal: Journal) -> Grid:
     with located("grid.source"):
-        net = load_network(settings.source)
+        net = load_network(settings.source, settings.arguments)
     _adjust(net, settings)
+    if fused := fuse_ideal_lines(net):
+        lines = ", ".join(map(str, fused))
+        journal.event(
+            "notice", f"lines {lines} have no impedance, and act as switches with no limit"
+        )
     with located("grid.source"):
         grid = Grid(net)
     if (crossed := grid.min_vm_pu > grid.max_vm_pu).any():

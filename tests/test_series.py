@@ -5,6 +5,7 @@ import pytest
 
 from gridbazaar import InputError
 from gridbazaar.environment.clock import Clock
+from gridbazaar.environment.readers.options import Options
 from gridbazaar.environment.series import load_factors, prices_per_mwh
 
 PLAIN = """timestamp,price
@@ -20,10 +21,17 @@ def clock(rounds=3, minutes=60, start="2022-07-19T00:00-05:00"):
 
 
 @pytest.fixture
-def read(tmp_path):
+def filled():
+    return []
+
+
+@pytest.fixture
+def read(tmp_path, filled):
     def prices(text, over=None, encoding="utf-8", reader=prices_per_mwh, **settings):
         (tmp_path / "p.csv").write_bytes(text.encode(encoding))
-        return reader(str(tmp_path / "p.csv"), over or clock(), **settings).tolist()
+        return reader(
+            str(tmp_path / "p.csv"), over or clock(), Options(**settings), filled.append
+        ).tolist()
 
     return prices
 
@@ -82,15 +90,24 @@ def test_the_hour_that_comes_twice_is_read_in_file_order(read):
         (PLAIN.replace("-2.25", "inf"), "line 3: 'inf' is not a number"),
         (PLAIN.replace("-2.25", "-2,25"), "line 3 has more cells"),
         (PLAIN.replace("07-19", "07-20"), "covers 2022-07-20T00:00-05:00 to"),
-        (PLAIN.replace("2022-07-19T", "01/02/2022 "), "year first"),
+        (PLAIN.replace("2022-07-19T", "01/02/2022 "), "`date_order` key"),
         (PLAIN.replace("price", "a,b").replace("0,", "0,1,"), "`column` key"),
         ("t;p\n2022-07-19T00:00Z;1.234\n2022-07-20T00:00Z;2.345", "thousands separator"),
-        ("", "no row begins with a timestamp"),
+        ("", "no row holds a timestamp"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize(("fill", "value"), [("hold", 10.5), ("linear", 15.25)])
+@pytest.mark.parametrize("hole", ["2022-07-19T01:00:00-05:00,\n", ""])
+def test_a_gap_is_filled_on_request_and_shifts_nothing(read, filled, hole, fill, value):
+    text = PLAIN.replace("2022-07-19T01:00:00-05:00,-2.25\n", hole).replace("1689.33", "20")
+    text += "2022-07-19T03:00:00-05:00,7\n"
+    assert read(text, clock(4), fill_gaps=fill) == [10.5, value, 20, 7]
+    assert "from 2022-07-19T01:00-05:00 to 2022-07-19T02:00-05:00" in filled[0]
 
 
 def test_a_load_shape_is_scaled_by_the_peak_of_the_whole_file(read):
@@ -99,6 +116,8 @@ def test_a_load_shape_is_scaled_by_the_peak_of_the_whole_file(read):
 
 
 def test_the_bundled_profile_repeats_by_local_time():
-    day = prices_per_mwh("synthetic_summer", clock(96, 15))
-    later = prices_per_mwh("synthetic_summer", clock(200, 15, "2031-01-01T06:00+08:00"))
+    day = prices_per_mwh("synthetic_summer", clock(96, 15), Options(), print)
+    later = prices_per_mwh(
+        "synthetic_summer", clock(200, 15, "2031-01-01T06:00+08:00"), Options(), print
+    )
     assert later.tolist() == np.tile(day, 3)[24:224].tolist()

@@ -1,3 +1,4 @@
+import json
 from datetime import datetime
 from pathlib import Path
 
@@ -8,14 +9,18 @@ import pytest
 
 from gridbazaar import InputError
 from gridbazaar.environment.clock import Clock
+from gridbazaar.environment.readers.options import Options
+from gridbazaar.environment.readers.weather_files import read_weather
 from gridbazaar.environment.renewables import pv_share, wind_share
 from gridbazaar.environment.weather import Weather, open_weather
 
 GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
 
 
-def weather(start, rounds=24, minutes=60, source="greensboro"):
-    return open_weather(str(source))(Clock(datetime.fromisoformat(start), rounds, minutes))
+def weather(start, rounds=24, minutes=60, source="greensboro", **options):
+    return open_weather(str(source), Options(**options), print)(
+        Clock(datetime.fromisoformat(start), rounds, minutes)
+    )
 
 
 def test_rounds_follow_the_rows_of_the_file():
@@ -58,8 +63,68 @@ def test_an_epw_row_gives_the_temperature_at_the_end_of_its_hour(tmp_path):
 
 def test_a_missing_value_in_the_run_is_refused(tmp_path):
     epw = write_epw(tmp_path / "w.epw", lambda t: 99.9 if t.month == 7 else 5)
-    with pytest.raises(InputError, match="temp_air is missing"):
+    with pytest.raises(InputError, match="outdoor_c is missing"):
         weather("2022-07-10T10:00+01:00", source=epw)
+
+
+NSRDB = """Source,Latitude,Time Zone,Local Time Zone
+NSRDB,40,-7,-7
+Year,Month,Day,Hour,Minute,Temperature,GHI,Wind Speed
+2023,7,15,0,0,10,0,1
+2023,7,15,0,30,12,100,1
+2023,7,15,1,0,16,300,1
+"""
+OPEN_METEO = """latitude,longitude,elevation,utc_offset_seconds,timezone
+52.5,13.4,38.0,7200,Europe/Berlin
+
+time,temperature_2m (°F),shortwave_radiation (W/m²),wind_speed_10m (km/h)
+2025-06-01T10:00,50,100,36
+2025-06-01T11:00,68,300,36
+2025-06-01T12:00,86,500,36
+"""
+PLAIN = "time,Temperature\n2022-01-01T00:00Z,1\n2022-01-01T01:00Z,3\n2022-01-01T03:00Z,7\n"
+
+
+def saved(folder, text):
+    (folder / "w.csv").write_text(text, encoding="utf-8")
+    return folder / "w.csv"
+
+
+def test_nsrdb_holds_instants_in_the_zone_above_its_header(tmp_path):
+    ours = weather("2023-07-15T07:00Z", 2, 30, saved(tmp_path, NSRDB))
+    assert (ours.outdoor_c.tolist(), ours.ghi_w_m2.tolist()) == ([11, 14], [50, 200])
+    assert ours.wind_m_s == pytest.approx(5 ** (1 / 7))
+
+
+def test_open_meteo_gives_its_units_and_the_sun_of_the_hour_before(tmp_path):
+    ours = weather("2025-06-01T08:00Z", 1, source=saved(tmp_path, OPEN_METEO))
+    assert (ours.outdoor_c[0], ours.ghi_w_m2[0], ours.wind_m_s[0]) == pytest.approx((15, 300, 10))
+
+
+def test_a_gap_in_the_weather_is_filled_only_on_request(tmp_path):
+    source = saved(tmp_path, PLAIN)
+    with pytest.raises(InputError, match="fill_gaps"):
+        weather("2022-01-01T00:00Z", 3, source=source)
+    filled = weather("2022-01-01T00:00Z", 3, source=source, fill_gaps="linear")
+    assert filled.outdoor_c.tolist() == [2, 4, 6]
+
+
+def test_an_agent_that_needs_sun_says_that_the_file_has_none(tmp_path, simulate):
+    with pytest.raises(InputError, match="needs ghi_w_m2"):
+        simulate(
+            "lem",
+            time={"start": "2022-01-01T00:00:00Z", "rounds": 2},
+            weather__source=str(saved(tmp_path, PLAIN)),
+        )
+
+
+@pytest.mark.parametrize("name", ["nsrdb_psm4_2023-07-15_17", "open-meteo_berlin_2025-06-01_03"])
+def test_real_weather_downloads_read_to_their_answers(shared_data, name):
+    answer = json.loads((shared_data / "answers.json").read_text())[f"downloads/{name}.csv"]
+    samples = read_weather(shared_data / f"downloads/{name}.csv", Options())
+    assert samples.times_s[0] == datetime.fromisoformat(answer["first_timestamp"]).timestamp()
+    assert samples.values["outdoor_c"][:3] == pytest.approx(answer["first_values"])
+    assert samples.times_s.size == answer["n_values"]
 
 
 def test_pv_and_wind_follow_hand_calculations():

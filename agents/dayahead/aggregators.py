@@ -1,6 +1,7 @@
 """Aggregators that buy a day ahead for a fleet of HVACs or of vehicles, and then dispatch it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -159,8 +160,14 @@ class HVACAggregators(Aggregators[HVACAggregatorSettings]):
 
     def _model(self, row: int, reports: BuildingReport, day: Day) -> Fleet:
         settings, outdoor_c = self.settings, day.hourly(self.world.environment.weather.outdoor_c)
+        sign = -1 if reports.heating.mean() > 0.5 else 1
+        if sign < 0:
+            outdoor_c = -outdoor_c
+            reports = replace(
+                reports, min_c=-reports.max_c, max_c=-reports.min_c, indoor_c=-reports.indoor_c
+            )
         fit = fit_buildings(reports, outdoor_c)
-        self.fit_a[row], self.fit_b[row], self.fit_g_c[row] = fit
+        self.fit_a[row], self.fit_b[row], self.fit_g_c[row] = fit * [1, 1, sign]
         return building_fleet(
             reports,
             fit,

@@ -5,14 +5,13 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from gridbazaar.agents.device_file import DeviceSettings
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Member, Parameter, Population, State, World
 from gridbazaar.agents.settings import (
     Bell,
-    Buses,
     Efficiency,
     HourRange,
-    KindSettings,
     NonNegativeRange,
     Normal,
     ShareRange,
@@ -26,12 +25,10 @@ from gridbazaar.markets.messages import Command, Readiness, VehicleReport
 _RESERVE_H = 2.0  # time to wait for a charger
 
 
-class EVSettings(KindSettings):
+class EVSettings(DeviceSettings):
     kind: Literal["ev"]
-    buses: Buses
-    """Where they charge. Each belongs to the aggregator on its bus."""
     count_per_bus: int = Field(300, ge=1)
-    """Vehicles at each bus."""
+    """Vehicles at each bus, which belong to the aggregator there."""
     chargers_per_bus: int = Field(25, ge=1)
     """How many of them can charge at once."""
     battery_kwh: Bell = Normal(mean=50, sd=1)
@@ -80,7 +77,10 @@ class EVs(Population[EVSettings]):
 
     def __init__(self, name: str, settings: EVSettings, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.repeat(settings.buses, settings.count_per_bus))
+        self.enrol_devices(settings)
+        _, self._station, self._neighbours = np.unique(
+            self.bus, return_inverse=True, return_counts=True
+        )
         self.battery_kwh, self.charge_kw = self.drawn("battery_kwh"), self.drawn("charge_kw")
         self.leave_hour, self.return_hour = self.drawn("leave_hour"), self.drawn("return_hour")
         miles = self.drawn("miles_per_day") / 2
@@ -120,7 +120,7 @@ class EVs(Population[EVSettings]):
                 initial_kwh=self.initial_soc * self.battery_kwh,
                 stored_kwh=self.soc * self.battery_kwh,
                 charge_kw=self.charge_kw
-                * min(self.settings.chargers_per_bus / self.settings.count_per_bus, 1),
+                * np.minimum(self.settings.chargers_per_bus / self._neighbours, 1)[self._station],
                 efficiency=np.array([self.settings.efficiency]),
                 daily_kwh=2 * self.trip_kwh,
                 trips_kwh=np.column_stack(trips_kwh),
@@ -176,8 +176,8 @@ class EVs(Population[EVSettings]):
 
     def _first_in_line(self, waiting: Bools) -> Bools:
         """Those that get one of their station's chargers."""
-        line = np.where(waiting, -self._priority, np.inf).reshape(-1, self.settings.count_per_bus)
-        place = line.argsort(axis=1, kind="stable").argsort(axis=1).ravel()
+        line = np.lexsort((np.where(waiting, -self._priority, np.inf), self._station))
+        place = line.argsort() - (np.cumsum(self._neighbours) - self._neighbours)[self._station]
         return np.asarray(waiting & (place < self.settings.chargers_per_bus))
 
     def _check_trips(self) -> None:
@@ -187,7 +187,7 @@ class EVs(Population[EVSettings]):
         apart_h = (self.return_hour - self.leave_hour) % 24
         if (np.minimum(apart_h, 24 - apart_h) < self._trip_h).any():
             raise InputError("return_hour: a vehicle's two trips overlap. Move them apart.")
-        needed_kwh = 2 * self.trip_kwh.mean() * settings.count_per_bus / settings.efficiency
+        needed_kwh = 2 * np.bincount(self._station, self.trip_kwh).max() / settings.efficiency
         possible_kwh = 24 * self.charge_kw.mean() * settings.chargers_per_bus
         if needed_kwh > possible_kwh:
             raise InputError(

@@ -51,28 +51,34 @@ class OnOffHVACs(SwitchedUnits[OnOffHVACSettings]):
         building = (self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop, self.rated_kw)
         post.send(
             BuildingReport(
-                self.numbers, self.aggregator, *building, self.min_c, self.max_c, self.indoor_c
+                self.numbers,
+                self.aggregator,
+                *building,
+                self.min_c,
+                self.max_c,
+                self.indoor_c,
+                self.heating,
             )
         )
 
     def send_readiness(self, post: Post, hours: float) -> None:
-        """Algorithm 2's overrides, but looking one step ahead. The warmest room comes first."""
+        """Algorithm 2's overrides, but looking one step ahead. The neediest room comes first."""
 
         def after_c(power_kw: Floats) -> Floats:
             return temperature_after_c(
                 self.rooms, self.indoor_c, power_kw, post.now.outdoor_c, hours
             )
 
-        must = after_c(np.zeros(self.count)) > self.max_c - _MARGIN_C
-        may = must | (after_c(self.rated_kw) >= self.min_c + _MARGIN_C)
-        warmth = (self.indoor_c - self.min_c) / (self.max_c - self.min_c)
+        margin = _MARGIN_C / (self.max_c - self.min_c)
+        must = self.need(after_c(np.zeros(self.count))) > 1 - margin
+        may = must | (self.need(after_c(self.rated_kw)) >= margin)
         post.send(
             Readiness(
                 self.numbers,
                 self.aggregator,
                 self.rated_kw * must,
                 self.rated_kw * may,
-                warmth,
+                self.need(self.indoor_c),
                 np.array([False]),
             )
         )

@@ -11,7 +11,6 @@ from gridbazaar.agents.microgrid.settings import ECCSettings, MicrogridSettings
 from gridbazaar.agents.population import Parameter, State, World
 from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
 from gridbazaar.environment.buildings import power_to_reach_kw
-from gridbazaar.environment.renewables import pv_share
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import (
     Award,
@@ -86,11 +85,14 @@ class ECCs(Households):
         buy, sell = (np.full(self.count, prices[slot]) for prices in expected)
         for rows, tariff in post.receive(Tariff, self):
             buy[rows], sell[rows] = tariff.buy_per_mwh[:, 0], tariff.sell_per_mwh[:, 0]
-        self.planned_setpoint_c = self._plan.setpoint_c[:, slot]
+        self.planned_setpoint_c = self.sign * self._plan.setpoint_c[:, slot]
         self.planned_hvac_kw = self._plan.power_kw[:, slot]
-        indoor_c, setpoint_c = self.indoor_c[:, None], self.planned_setpoint_c[:, None]
+        indoor_c, setpoint_c = (
+            self.sign * self.indoor_c[:, None],
+            self._plan.setpoint_c[:, slot, None],
+        )
         self.hvac_kw = hvac_plan.thermostat_kw(
-            self.homes, indoor_c, setpoint_c, now.outdoor_c, now.hours
+            self.homes, indoor_c, setpoint_c, self.sign * now.outdoor_c, now.hours
         )[:, 0]
         self.running = awake(self.tasks, self.slots_left, slot)
         if self._rules.schedule_appliances:
@@ -110,13 +112,17 @@ class ECCs(Households):
                 rules.quantity_tick_kw,
             )
             raised_c, slope = (
-                self.planned_setpoint_c - self.setpoint_c,
+                self.sign * (self.planned_setpoint_c - self.setpoint_c),
                 self.slope_above_c_per_price,
             )
             willing = (raised_c > 1e-9) & (slope > 0)
             floor_per_mwh = np.divide(raised_c, slope, out=np.zeros(self.count), where=willing)
             bearable_kw = power_to_reach_kw(
-                homes.rooms, self.indoor_c[:, None], homes.max_c, now.outdoor_c, now.hours
+                homes.rooms,
+                self.sign * self.indoor_c[:, None],
+                homes.max_c,
+                self.sign * now.outdoor_c,
+                now.hours,
             )
             most_kw = self.hvac_kw - np.maximum(self.least_kw, bearable_kw[:, 0])
             segment_kw = np.maximum(self.rated_kw - self.least_kw, 1e-9) / game.SEGMENTS
@@ -177,9 +183,14 @@ class ECCs(Households):
         return tick, quantity_kw
 
     def _plan_hvac(self) -> None:
-        outdoor_c = self.world.environment.weather.outdoor_c[self.day.rounds]
+        outdoor_c = self.sign * self.world.environment.weather.outdoor_c[self.day.rounds]
         outlook = hvac_plan.Outlook(self._prices[0], outdoor_c, self.day.slot_hours)
-        problem = (self.homes, self.indoor_c[:, None], outlook, self.settings.saturation_weight)
+        problem = (
+            self.homes,
+            self.sign * self.indoor_c[:, None],
+            outlook,
+            self.settings.saturation_weight,
+        )
         slopes = np.zeros((self.count, 2))
         if self._rules.price_responsive_hvac:
             slopes = hvac_plan.best_slopes(*problem) * self._informed[:, None]
@@ -188,13 +199,19 @@ class ECCs(Households):
 
     def _choose_purchase_kw(self) -> Floats:
         rules, (day_ahead, buy, sell) = self._rules, self._prices
-        earlier = self.world.environment.weather_before(self.day, rules.history_days)
+        earlier, known = self.world.environment.weather_before(self.day, rules.history_days)
+        if known < rules.history_days:
+            self.world.journal.event(
+                "notice",
+                f"the weather has {known} of {self.name}'s {rules.history_days} earlier days; "
+                "those repeat, or else the day itself",
+            )
         rng = stream(self.world.seed, self.name, "earlier tasks", self.day.first_round)
-        outlook = hvac_plan.Outlook(day_ahead, earlier.outdoor_c.T, self.day.slot_hours)
+        outlook = hvac_plan.Outlook(day_ahead, self.sign * earlier.outdoor_c.T, self.day.slot_hours)
         hvac_kw = hvac_plan.power_on_days_kw(self.homes, outlook, self._plan.slopes)
         net_kw = simulate_net_loads_kw(
             lambda count: self.draw_tasks(count, rng),
-            hvac_kw - self.pv_rated_kw[:, None, None] * pv_share(earlier).T,
+            hvac_kw - self.pv_rated_kw[:, None, None] * self.pv_share(earlier).T,
             self._prices,
             rules.schedule_appliances,
         )

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from gridbazaar.agents.comfort import Occupant, record_comfort
+from gridbazaar.agents.comfort import Occupant, Occupants
+from gridbazaar.agents.device_file import read_devices
 from gridbazaar.agents.journal import ROUND, Column, Labels, Table
 from gridbazaar.agents.microgrid.hvac_plan import Homes
 from gridbazaar.agents.microgrid.settings import ECCSettings
-from gridbazaar.agents.population import Parameter, Population, State, World
+from gridbazaar.agents.population import Parameter, State, World
 from gridbazaar.agents.settings import kvar_per_kw
 from gridbazaar.agents.tables import AGENT
 from gridbazaar.environment.appliances import Appliance, Tasks, draw_tasks
@@ -14,6 +15,7 @@ from gridbazaar.environment.arrays import Bools, Floats, stream
 from gridbazaar.environment.buildings import Rooms, temperature_after_c
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.renewables import pv_share
+from gridbazaar.environment.weather import Weather
 from gridbazaar.environment.world import Conditions
 
 TASKS = Table(
@@ -40,12 +42,15 @@ class Household(Occupant):
     pv_kw = State("PV output")
 
 
-class Households(Population[ECCSettings]):
+class Households(Occupants[ECCSettings]):
     """A controller sets `hvac_kw` and `running` in each round."""
 
     def __init__(self, name: str, settings: ECCSettings, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.full(settings.count, settings.bus), key="bus")
+        if settings.file is None:
+            self.enrol(np.full(settings.count, settings.bus), key="bus")
+        else:
+            self.enrol_listed(read_devices(settings, only_bus=settings.bus))
         self.setpoint_c, self.cop = self.drawn("setpoint_c"), self.drawn("cop")
         self.min_c = np.minimum(self.drawn("min_c"), self.setpoint_c)
         self.max_c = np.maximum(self.drawn("max_c"), self.setpoint_c)
@@ -56,7 +61,7 @@ class Households(Population[ECCSettings]):
         self.conductance_kw_per_c = 1 / self.drawn("resistance_c_per_kw")
         self.indoor_c, self.on = self.initial_c.copy(), np.ones(self.count, dtype=bool)
         self.hvac_kw, self.appliance_kw, self.pv_kw = np.zeros((3, self.count))
-        self._pv_share = pv_share(world.environment.weather)
+        self._pv_share = self.pv_share(world.environment.weather)
         self.appliances = {
             name: Appliance(**dict(each))
             for name, each in settings.appliances.items()
@@ -72,15 +77,21 @@ class Households(Population[ECCSettings]):
 
     @property
     def homes(self) -> Homes:
+        """As a cooling problem: every temperature in it is multiplied by `sign`."""
         physics = (self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
-        others = (self.least_kw, self.rated_kw, self.min_c, self.setpoint_c, self.max_c)
+        band_c = (self.sign * each for each in (self.eager_c, self.setpoint_c, self.lazy_c))
+        others = (self.least_kw, self.rated_kw, *band_c)
         return Homes(Rooms(*(c[:, None] for c in physics)), *(c[:, None] for c in others))
+
+    def pv_share(self, weather: Weather) -> Floats:
+        return pv_share(weather) if self.pv_rated_kw.any() else np.zeros_like(weather.outdoor_c)
 
     def draw_tasks(self, count: int, rng: np.random.Generator) -> Tasks:
         appliances = list(self.appliances.values())
         return draw_tasks(appliances, self.settings.slack_hours, count, self.day, rng)
 
     def begin_round(self, now: Conditions) -> None:
+        super().begin_round(now)
         self.day = self.world.environment.clock.day(now.round)
         self.slot = now.round - self.day.first_round
         if self.slot == 0:
@@ -98,9 +109,8 @@ class Households(Population[ECCSettings]):
         return load_kw - self.pv_kw, load_kw * kvar_per_kw(self.settings.power_factor)
 
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
-        rooms = Rooms(self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
         self.indoor_c = temperature_after_c(
-            rooms, self.indoor_c, self.hvac_kw, now.outdoor_c, hours
+            self.rooms, self.indoor_c, self.hvac_kw, now.outdoor_c, hours
         )
         self._delivered_kwh += self.running * self.tasks.power_kw * hours
         return self.drawing()
@@ -108,9 +118,6 @@ class Households(Population[ECCSettings]):
     def end_round(self, now: Conditions) -> None:
         super().end_round(now)
         journal, tasks, first = self.world.journal, self.tasks, self.day.first_round
-        record_comfort(
-            journal, self.name, self.on, self.indoor_c, (self.min_c, self.max_c), self.setpoint_c
-        )
         self.slots_left -= self.running
         ended = np.nonzero(self.running & (self.slots_left == 0))
         journal.add(

@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from gridbazaar.agents.comfort import SeasonSettings
+from gridbazaar.agents.device_file import ListableSettings
 from gridbazaar.agents.settings import (
     KindSettings,
     NonNegativeRange,
@@ -67,7 +69,7 @@ def _over_table_ii(changes: Any) -> Any:
     return merged
 
 
-class ECCSettings(KindSettings):
+class ECCSettings(SeasonSettings, ListableSettings):
     kind: Literal["ecc"]
     bus: int
     """Where the microgrid joins the feeder; the same for all its households."""

@@ -68,11 +68,13 @@ class TCLs(SwitchedUnits[TCLSettings]):
 
     def report_flexibility(self, post: Post, outdoor_c: Floats, slot_hours: float) -> None:
         """Eqs. 3-7. A unit that cannot hold its setpoint offers no flexibility."""
-        kw_per_c = self.conductance_kw_per_c / self.cop
+        kw_per_c = self.conductance_kw_per_c / self.rooms.cop
         needed_kw = kw_per_c[:, None] * (outdoor_c - self.setpoint_c[:, None])
         rated_kw = self.rated_kw[:, None]
-        chilled = (self.indoor_c < self.min_c - self.drift_c(post.now.outdoor_c))[:, None]
-        baseline_kw = np.clip(needed_kw, 0.0, rated_kw) * ~chilled
+        overshot = (self.sign * (self.eager_c - self.indoor_c) > self.drift_c(post.now.outdoor_c))[
+            :, None
+        ]
+        baseline_kw = np.clip(needed_kw, 0.0, rated_kw) * ~overshot
         able = (baseline_kw > 0) & (baseline_kw < rated_kw)
         retention = self.rooms.retention(slot_hours)
         kwh_per_c = kw_per_c / (1 - retention) * slot_hours
@@ -83,7 +85,7 @@ class TCLs(SwitchedUnits[TCLSettings]):
                 baseline_kw=baseline_kw,
                 down_kw=baseline_kw * able,
                 up_kw=(rated_kw - baseline_kw) * able,
-                capacity_kwh=(kwh_per_c * (self.max_c - self.setpoint_c))[:, None] * able,
+                capacity_kwh=(kwh_per_c * (self.lazy_c - self.setpoint_c))[:, None] * able,
                 charge_kwh=kwh_per_c * (self.setpoint_c - self.indoor_c) * able[:, 0],
                 retention=retention,
             )
@@ -93,8 +95,8 @@ class TCLs(SwitchedUnits[TCLSettings]):
         """A unit bids for the one way that it can switch, and bids low if it soon would anyway."""
         free = ~self.obey_thermostat() & (self.minutes_in_state >= self.settings.lockout_minutes)
         self._bidders = rows = np.flatnonzero(free)
-        warmth = ((self.indoor_c - self.min_c) / (self.max_c - self.min_c))[rows]
-        wear = np.where(self.running[rows], warmth, 1 - warmth)
+        need = self.need(self.indoor_c)[rows]
+        wear = np.where(self.running[rows], need, 1 - need)
         minutes = post.now.round * post.now.minutes + post.minute
         weight = self.settings.fairness_weight
         self._bid = np.full(self.count, np.nan)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.physics import check_heat_balance
+from gridbazaar.analysis.audit.physics import as_cooling, check_heat_balance
 from gridbazaar.analysis.audit.stretch import Stretch
 
 
@@ -28,6 +28,7 @@ def _check_homes(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> N
     findings.check("Households add up", where, error_kw, 1e-9, "kW")
     allowed_kw = homes.hvac_kw.clip(homes.least_kw, homes.rated_kw).where(homes.hvac_kw != 0, 0)
     findings.check("Units keep to their rating", where, homes.hvac_kw - allowed_kw, 1e-8, "kW")
+    homes = as_cooling(homes)
     warm_c = (homes.indoor_c - homes.max_c).clip(lower=0) * (homes.hvac_kw < homes.rated_kw - 1e-9)
     findings.check("Rooms keep their band if they can", where, warm_c, 1e-6, "°C")
 

@@ -98,9 +98,10 @@ def check_inverter_rooms(stretch: Stretch, findings: Findings) -> None:
     findings.check("Units keep to their rating", where, beyond_kw, 1e-9, "kW")
 
     flat_out = rooms.power_kw >= rooms.rated_kw - 1e-9
-    warm_c = (rooms.indoor_c - rooms.max_c).clip(lower=0) * ~(flat_out | rooms.shed)
-    cold_c = (rooms.min_c - rooms.indoor_c).clip(lower=0) * (rooms.power_kw > 1e-9)
-    outside_c = (warm_c + cold_c)[rooms.on]
+    cooled = as_cooling(rooms)
+    under_c = (cooled.indoor_c - cooled.max_c).clip(lower=0) * ~(flat_out | rooms.shed)
+    over_c = (cooled.min_c - cooled.indoor_c).clip(lower=0) * (rooms.power_kw > 1e-9)
+    outside_c = (under_c + over_c)[rooms.on]
     findings.check("Rooms keep their band if they can", where[rooms.on], outside_c, 1e-6, "°C")
 
     check_heat_balance(stretch, "hvac", rooms, "power_kw", findings)
@@ -118,6 +119,16 @@ def check_heat_balance(
 
 
 def with_start_temperature(stretch: Stretch, kind: str, rooms: pd.DataFrame) -> pd.DataFrame:
-    """Add `start_c` and the weather."""
+    """Add `start_c` and the weather, all as for cooling."""
     rooms = stretch.with_previous(f"history_{kind}", rooms, "indoor_c", "initial_c")
-    return rooms.rename(columns={"start": "start_c"}).merge(stretch["environment"], on="round")
+    return as_cooling(
+        rooms.rename(columns={"start": "start_c"}).merge(stretch["environment"], on="round")
+    )
+
+
+def as_cooling(rooms: pd.DataFrame) -> pd.DataFrame:
+    """Turn the sign of every temperature of a room that is heated."""
+    sign = np.where(rooms.heating, -1, 1)
+    turned = {c: sign * rooms[c] for c in ("indoor_c", "start_c", "outdoor_c") if c in rooms}
+    band_c = sign * rooms.min_c, sign * rooms.max_c
+    return rooms.assign(**turned, min_c=np.minimum(*band_c), max_c=np.maximum(*band_c))

@@ -6,7 +6,7 @@ import pandas as pd
 
 from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import located
-from gridbazaar.environment.grid import DEFAULT_VM_PU
+from gridbazaar.environment.grid import DEFAULT_VM_PU, run_pandapower
 from gridbazaar.environment.networks import load_network
 from gridbazaar.simulation.folder import NETWORK
 
@@ -29,7 +29,7 @@ class Referee:
         if net.load[["p_mw", "q_mvar"]].isna().any(axis=None):
             return False
         try:
-            pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50)
+            run_pandapower(net, tolerance_mva=1e-9, max_iteration=50)
         except pp.LoadflowNotConverged:
             return False
         return True

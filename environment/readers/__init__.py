@@ -1,0 +1,1 @@
+"""Reads files as publishers write them and as people save them."""
