@@ -27,6 +27,10 @@ class DeviceSettings(ListableSettings):
     count_per_bus: int = Field(1, ge=1)
     """Devices at each bus."""
 
+    @property
+    def headcount(self) -> int:
+        return 0 if self.file else len(self.buses or ()) * self.count_per_bus
+
 
 @dataclass(frozen=True)
 class Listing:

@@ -11,6 +11,7 @@ from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
 from gridbazaar.agents.settings import Normal, Settings, within
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, stream
+from gridbazaar.environment.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.world import Conditions, Environment
 
@@ -131,6 +132,7 @@ class Population(Generic[S]):
         world = self.world
         if self.name in world.populations:
             raise InputError(f"the name '{self.name}' is taken. Give the population another.")
+        refuse_above(MOST_AGENTS, len(world.agent_ids) + buses.size, "agents")
         with located(key):
             world.environment.grid.positions(buses)
         self.bus, self.count, self.first = buses, buses.size, len(world.agent_ids)

@@ -24,6 +24,11 @@ class KindSettings(Settings):
 
     kind: str
 
+    @property
+    def headcount(self) -> int:
+        """How many agents it asks for, where that can be many. A file's rows are counted later."""
+        return 0
+
 
 class Normal(Settings):
     mean: float = Field(gt=0)

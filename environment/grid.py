@@ -108,8 +108,7 @@ class Grid:
         if (stranded := table.index[~table.bus.isin(self.buses)]).size:
             raise InputError(
                 f"{element} {stranded[0]} is on bus {table.bus[stranded[0]]}, which is cut off "
-                "from "
-                "the substation. Connect the bus, or take one of them out of service."
+                "from the substation. Connect the bus, or take one of them out of service."
             )
         power = (table.p_mw + 1j * table.q_mvar) * table.scaling
         if power.isna().any():

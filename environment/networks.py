@@ -1,7 +1,6 @@
 """Pandapower networks: the bundled ones, the user's files, and limits set by a scenario."""
 
 import inspect
-import json
 import logging
 import random
 import warnings
@@ -13,9 +12,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from gridbazaar.environment.ceilings import refuse_huge_file
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.readers.matpower import read_case
-from gridbazaar.environment.readers.text import read_text
+from gridbazaar.environment.readers.pandapower_files import read_excel_network, read_json_network
 from gridbazaar.environment.sources import bundled_file, user_file
 
 _FORMATS = "Give pandapower JSON or Excel, or a MATPOWER .m or .mat case."
@@ -93,14 +93,13 @@ def _made(make: Callable[..., Any], name: str, arguments: Mapping[str, Any]) -> 
 
 
 def _from_file(path: Path) -> Any:
+    refuse_huge_file(path)
     with warnings.catch_warnings(action="ignore"):
         if path.suffix.lower() in (".m", ".mat"):
             return read_case(path)
         if path.suffix.lower() == ".xlsx":
-            return pp.from_excel(str(path))
-        text = read_text(path)
-        json.loads(text)
-        return pp.from_json_string(text, convert=True)
+            return read_excel_network(path)
+        return read_json_network(path)
 
 
 def rate_lines(net: pp.pandapowerNet, limits_a: Mapping[str, float]) -> None:

@@ -11,6 +11,7 @@ from gridbazaar.agents.load import FixedLoads
 from gridbazaar.agents.mailbox import Mailbox
 from gridbazaar.agents.population import World
 from gridbazaar.agents.tables import COMMON
+from gridbazaar.environment.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.simulation.arrow import ArrowTables
 from gridbazaar.simulation.kinds import MARKET_KINDS, population_for
@@ -63,6 +64,8 @@ class GridModel(mesa.Model):  # type: ignore[misc]
 
     def _assemble(self) -> None:
         scenario, journal = self.study.scenario, Journal()
+        with located("agents"):
+            refuse_above(MOST_AGENTS, sum(s.headcount for s in scenario.agents.values()), "agents")
         journal.declare(*COMMON)
         self.world = world = World(
             self, build_environment(scenario, journal), scenario.seed, journal

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, Seri
 
 from gridbazaar.agents.mailbox import ChannelSettings
 from gridbazaar.agents.settings import KindSettings, Settings
+from gridbazaar.environment.ceilings import MOST_ROUNDS
 
 
 def _instant(value: Any) -> datetime:
@@ -46,7 +47,7 @@ def _source(least: float, most: float) -> BeforeValidator:
 class TimeSettings(Settings):
     start: Annotated[datetime, BeforeValidator(_instant)] = _instant("2022-07-10T00:00:00-05:00")
     """The start of round 0. Its UTC offset is the local time of the whole run."""
-    rounds: int = Field(96, ge=1, le=1_000_000)
+    rounds: int = Field(96, ge=1, le=MOST_ROUNDS)
     """How many rounds to run."""
     step_minutes: int = Field(15, ge=1, le=1440)
     """The length of a round."""

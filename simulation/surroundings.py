@@ -5,6 +5,7 @@ from functools import cache, partial
 import pandapower as pp
 
 from gridbazaar.agents.journal import Journal
+from gridbazaar.environment.ceilings import MOST_BUSES, refuse_above
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid import Grid
@@ -49,6 +50,7 @@ def _options(settings: FileSettings) -> Options:
 def _build_grid(settings: GridSettings, journal: Journal) -> Grid:
     with located("grid.source"):
         net = load_network(settings.source, settings.arguments)
+        refuse_above(MOST_BUSES, len(net.bus), "buses")
     _adjust(net, settings)
     if fused := fuse_ideal_lines(net):
         lines = ", ".join(map(str, fused))

@@ -108,6 +108,10 @@ class ECCSettings(SeasonSettings, ListableSettings):
     power_factor: PowerFactor = 0.95
     """Of the household's load. The PV has a power factor of 1."""
 
+    @property
+    def headcount(self) -> int:
+        return 0 if self.file else self.count
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         if sum(each.power_kw > 0 for each in self.appliances.values()) > MOST_APPLIANCES:

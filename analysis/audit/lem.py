@@ -92,7 +92,7 @@ def _check_marginal_cost(
 ) -> None:
     """Nudge every bus at once, in a random direction, so that two power flows test all prices."""
     round_, here = int(prices["round"].iloc[0]), prices[["round"]].iloc[:1]
-    step_mw = max(1e-3 * prices.planned_mw.abs().mean(), 1e-5)
+    step_mw = max(1e-3 * min(prices.planned_mw.abs().mean(), referee.weakest_line_mva), 1e-5)
     active, reactive = stream(0, "audit", round_).choice([-1.0, 1.0], (2, len(prices)))
     active[prices.price_per_mwh.abs() >= cap] = 0
     keys = pd.MultiIndex.from_frame(binding[["kind", "element"]])

@@ -38,6 +38,12 @@ class Referee:
     def import_mw(self) -> float:
         return float(self.net.res_ext_grid.p_mw.sum())
 
+    @property
+    def weakest_line_mva(self) -> float:
+        line = self.net.line
+        ratings_mva = 3**0.5 * line.max_i_ka * line.from_bus.map(self.net.bus.vn_kv)
+        return float(np.min(ratings_mva[ratings_mva > 0].to_numpy(float), initial=np.inf))
+
     def limits(self) -> pd.DataFrame:
         """`bound` and `excess` of every limit in the solved state, by kind and element."""
         net = self.net

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.ceilings import refuse_huge_file
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.readers.numbers import parse_numbers
 from gridbazaar.environment.readers.text import read_text
@@ -87,6 +88,7 @@ class Cells:
 
 
 def read_cells(path: Path) -> Cells:
+    refuse_huge_file(path)
     try:
         with path.open("rb") as file:
             mark = file.read(4)

@@ -3,6 +3,7 @@
 import codecs
 from pathlib import Path
 
+from gridbazaar.environment.ceilings import refuse_huge_file
 from gridbazaar.environment.errors import InputError
 
 _MARKS = (
@@ -15,6 +16,7 @@ _MARKS = (
 
 def read_text(path: Path) -> str:
     """The file's text, with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    refuse_huge_file(path)
     try:
         raw = path.read_bytes()
     except OSError as error:

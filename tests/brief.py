@@ -1,0 +1,12 @@
+"""Overrides that make each bundled scenario brief."""
+
+BRIEF = {
+    "lem": {"agents.hvac.count_per_bus": 20},
+    "microgrid": {
+        **{f"agents.{name}.count": 4 for name in ("flexible", "semi_flexible", "inflexible")},
+        "markets.microgrid.history_days": 5,
+    },
+    "p2p": {f"agents.tcl{i}.count_per_bus": 100 for i in (1, 2, 3)},
+    "dayahead": {},
+    "hubs": {"markets.hubs.max_switchings": 2},
+}

@@ -1,0 +1,119 @@
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from brief import BRIEF
+from checks import assert_sound
+
+import gridbazaar
+from gridbazaar import InputError
+from gridbazaar.simulation import recorder, runner
+from gridbazaar.simulation.scheduler import Scheduler
+
+OVER_MIDNIGHT = {
+    "time.start": "2022-07-10T23:00:00-05:00",
+    "time.rounds": 8,
+    "messages.loss_rate": 0.05,
+}
+# Dies while it writes the third part: some tables have theirs, and one has half a draft.
+KILLED = """
+import os, signal, sys, gridbazaar
+from gridbazaar.simulation import recorder
+real, recorder._PART_ROUNDS = recorder.pq.write_table, 2
+def write(table, path, **options):
+    if path.parent.name == "ledger" and "0000004" in path.name:
+        path.write_bytes(b"PAR1")
+        os.kill(os.getpid(), signal.SIGKILL)
+    real(table, path, **options)
+recorder.pq.write_table = write
+gridbazaar.run(sys.argv[1], sys.argv[2], eval(sys.argv[3]))
+"""
+
+
+def assert_resumes_to(path, unbroken, rounds_done):
+    broken = gridbazaar.open_run(path)
+    assert broken.summary["rounds"] == rounds_done
+    assert broken.table("buses")["round"].max() == rounds_done - 1
+    resumed = gridbazaar.resume(path)
+    assert (resumed.manifest["status"], resumed.summary) == ("complete", unbroken.summary)
+    for name in unbroken.tables:
+        assert pd.read_parquet(path / name).equals(pd.read_parquet(unbroken.path / name)), name
+
+
+def stop(scenario, out, overrides, monkeypatch, at=3):
+    real = Scheduler.run_round
+
+    def interrupted(self, round_):
+        real(self, round_)
+        if round_ == at:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Scheduler, "run_round", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            gridbazaar.run(scenario, out, overrides)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
+@pytest.mark.parametrize("name", BRIEF)
+def test_a_killed_run_resumes_to_the_tables_of_an_unbroken_one(name, tmp_path):
+    overrides = BRIEF[name] | OVER_MIDNIGHT
+    command = [sys.executable, "-c", KILLED, name, tmp_path / "run", repr(overrides)]
+    assert subprocess.run(command, cwd=tmp_path, check=False).returncode == -signal.SIGKILL
+    assert_resumes_to(tmp_path / "run", gridbazaar.run(name, tmp_path / "whole", overrides), 4)
+
+
+def test_a_run_stopped_twice_by_ctrl_c_resumes(small, small_run, tmp_path, monkeypatch):
+    stop(small, tmp_path, {}, monkeypatch, at=1)
+    monkeypatch.setattr(gridbazaar, "run", lambda _, out, __: gridbazaar.resume(out))
+    stop(small, tmp_path, {}, monkeypatch, at=4)
+    assert_resumes_to(tmp_path, small_run, 4)
+
+
+def test_a_run_that_filled_the_disk_resumes(small, small_run, tmp_path, monkeypatch):
+    real = recorder.pq.write_table
+
+    def disk_fills(table, path, **options):
+        if path.parent.name == "ledger" and "0000002" in path.name:
+            raise OSError(28, "No space left on device")
+        real(table, path, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(recorder, "_PART_ROUNDS", 2)
+        patch.setattr(recorder.pq, "write_table", disk_fills)
+        with pytest.raises(OSError, match="No space"):
+            gridbazaar.run(small, tmp_path)
+    assert_resumes_to(tmp_path, small_run, 2)
+
+
+def test_a_series_from_python_goes_with_a_folder_that_is_moved(small, tmp_path, monkeypatch):
+    hours = pd.date_range("2022-07-10 15:00", periods=2, freq="h", tz="America/Toronto")
+    stop(small, tmp_path / "a", {"prices.source": pd.Series([30.0, -5.0], hours)}, monkeypatch)
+    run = gridbazaar.resume((tmp_path / "a").rename(tmp_path / "b"))
+    assert run.table("environment").wholesale_per_mwh.tolist() == [30] * 4 + [-5] * 2
+    assert_sound(run)
+
+
+def test_a_changed_input_is_refused(small, tmp_path, monkeypatch):
+    prices = tmp_path / "p.csv"
+    prices.write_text("t,p\n2022-07-10T19:00Z,30\n2022-07-10T20:00Z,40")
+    stop(small, tmp_path / "run", {"prices.source": prices}, monkeypatch)
+    prices.write_text(prices.read_text() + "1")
+    with pytest.raises(InputError, match="has changed since the run began"):
+        gridbazaar.resume(tmp_path / "run")
+
+
+def test_a_replay_that_differs_is_refused(small, tmp_path, monkeypatch):
+    stop(small, tmp_path, {}, monkeypatch)
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text(scenario.read_text().replace("load_scale = 0.35", "load_scale = 0.3"))
+    with pytest.raises(InputError, match="round 0 does not come out as it was stored"):
+        gridbazaar.resume(tmp_path)
+
+
+def test_a_run_that_is_still_going_is_left_alone(small, tmp_path, monkeypatch):
+    stop(small, tmp_path, {}, monkeypatch)
+    with runner._locked(tmp_path), pytest.raises(InputError, match="still being written"):
+        gridbazaar.resume(tmp_path)
