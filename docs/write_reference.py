@@ -12,6 +12,7 @@ from gridbazaar.agents.journal import EVENTS, Journal, Table
 from gridbazaar.agents.load import FixedLoad
 from gridbazaar.agents.settings import Normal, Settings
 from gridbazaar.agents.tables import COMMON
+from gridbazaar.analysis.units import unit_of
 from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
 from gridbazaar.simulation.schema import Scenario
 from gridbazaar.simulation.validation import nested_schema
@@ -20,10 +21,10 @@ PAGE = Path(__file__).with_name("reference.md")
 
 OPENING = """# Reference
 
-Written by `python docs/write_reference.py`. A name ends in its unit: `_kw`, `_c` for °C, `_per_mwh`
-for money per MWh. Where a default is a pair, give one number or a range `[low, high]`, from which
-each agent draws uniformly. Where it is `{ mean, sd }`, the draw is normal, cut off at a tenth of
-the mean, and `skew` may be added.
+Written by `python docs/write_reference.py`. Money is in the currency of the price input. Counts,
+shares and labels have no unit. Where a default is a pair, give one number or a range `[low, high]`,
+from which each agent draws uniformly. Where it is `{ mean, sd }`, the draw is normal, cut off at a
+tenth of the mean, and `skew` may be added.
 """
 
 
@@ -32,7 +33,7 @@ def keys(schema: type[Settings], prefix: str = "") -> Iterator[str]:
         if name in ("kind", "agents", "markets"):
             continue
         if field.description:
-            yield f"| `{prefix}{name}` | {default(field)} | {field.description} |"
+            yield f"| `{prefix}{name}` | {unit_of(name)} | {default(field)} | {field.description} |"
         if (inner := nested_schema(field.annotation)) not in (None, Normal):
             entry = {list: ".N", dict: ".NAME"}.get(get_origin(field.annotation), "")
             yield from keys(inner, f"{prefix}{name}{entry}.")
@@ -57,13 +58,18 @@ def default(field) -> str:
 
 def key_table(title: str, schema: type[Settings]) -> str:
     rows = "\n".join(keys(schema))
-    body = f"| Key | Default | Meaning |\n|---|---|---|\n{rows}" if rows else "No further keys."
+    body = (
+        f"| Key | Unit | Default | Meaning |\n|---|---|---|---|\n{rows}"
+        if rows
+        else "No further keys."
+    )
     return f"### {title}\n\n{body}\n"
 
 
 def column_table(table: Table) -> str:
-    rows = "".join(f"| `{c.name}` | {c.meaning} |\n" for c in table.columns)
-    return f"### `{table.name}`\n\n{table.meaning}.\n\n| Column | Meaning |\n|---|---|\n{rows}"
+    rows = "".join(f"| `{c.name}` | {unit_of(c.name)} | {c.meaning} |\n" for c in table.columns)
+    head = "| Column | Unit | Meaning |\n|---|---|---|"
+    return f"### `{table.name}`\n\n{table.meaning}.\n\n{head}\n{rows}"
 
 
 def page() -> str:
