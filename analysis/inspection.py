@@ -5,20 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.run import Run, find_agent
+from gridbazaar.analysis.run import Run, find_agent, require_round
 from gridbazaar.analysis.summary import describe
-from gridbazaar.environment.errors import InputError
 
 _MOST_ROWS = 40
-_OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains")
+_OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains", "aggregator_payments")
 
 Sections = Iterator[tuple[str, str]]
 
 
 def inspect(run: Run, agent_id: str | None = None, round_: int | None = None) -> str:
-    done = run.manifest["rounds_done"]
-    if round_ is not None and not 0 <= round_ < done:
-        raise InputError(f"{run.path}: has no round {round_}. Its rounds are 0 to {done - 1}.")
+    if round_ is not None:
+        require_round(run, round_)
     if agent_id is not None:
         sections = _agent(run, agent_id, round_)
     else:
@@ -76,6 +74,10 @@ def _agent(run: Run, agent_id: str, round_: int | None) -> Sections:
         for table in _OWN_ROWS:
             if table in run.tables and len(rows := run.table(table, where=own | when)):
                 yield table, _frame(rows.drop(columns=["round", "agent_id"]))
+        if "trades" in run.tables:
+            trades = run.table("trades", where=when).drop(columns="round")
+            if len(trades := trades[(trades.seller == agent_id) | (trades.buyer == agent_id)]):
+                yield "Trades", _frame(trades)
         messages = messages.drop(columns="round")
         yield "Messages", _frame(messages if len(messages) <= _MOST_ROWS else _tally(messages))
     money = ledger.groupby("market")[["energy_kwh", "amount"]].sum().reset_index()

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -14,6 +14,9 @@ import pyarrow.dataset as ds
 
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.simulation import folder as layout
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 
 class Run:
@@ -64,13 +67,9 @@ class Run:
         columns: Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """A table, or its rows whose columns hold given values: `where={"round": range(8)}`."""
-        if name not in self.tables:
-            raise InputError(f"{self.path}: has no table '{name}'. {suggest(name, self.tables)}")
+        dataset = self._dataset(name)
+        names = dataset.schema.names
         try:
-            dataset = ds.dataset(self.path / name, format="parquet")
-            names = dataset.schema.names
-            if not names:
-                raise FileNotFoundError("it has no parts")
             for column in (*(where or ()), *(columns or ())):
                 if column not in names:
                     raise InputError(f"{name} has no column '{column}'. {suggest(column, names)}")
@@ -91,6 +90,29 @@ class Run:
         times = self.table("environment", columns=["round", "time"])
         return times.merge(states, on="round").join(money, on="round")
 
+    def figures(self, round_: int | None = None) -> dict[str, "Figure"]:
+        """The report's Plotly figures by name. Some show one round, by default the dearest."""
+        from gridbazaar.analysis.report.page import figures
+
+        return {name: section.figure for name, section in figures(self, round_).items()}
+
+    def report(self, path: str | os.PathLike[str] | None = None, round_: int | None = None) -> Path:
+        """Write the HTML report, by default to report.html in the run's folder."""
+        from gridbazaar.analysis.report.page import write_report
+
+        return write_report(self, None if path is None else Path(path), round_)
+
+    def _dataset(self, name: str) -> ds.Dataset:
+        if name not in self.tables or not name.isidentifier():
+            raise InputError(f"{self.path}: has no table '{name}'. {suggest(name, self.tables)}")
+        try:
+            dataset = ds.dataset(self.path / name, format="parquet")
+            if not dataset.schema.names:
+                raise FileNotFoundError("it has no parts")
+        except (OSError, pa.ArrowInvalid) as error:
+            raise InputError(f"{self.path / name}: cannot be read: {error}") from None
+        return dataset
+
     def _parse(self, name: str, parser: Any) -> Any:
         try:
             return parser((self.path / name).read_text(encoding="utf-8"))
@@ -108,6 +130,17 @@ def find_agent(run: Run, agent_id: str) -> dict[str, Any]:
             "the `agents` table lists them all."
         )
     return dict(found.iloc[0])
+
+
+def require_round(run: Run, round_: int) -> None:
+    done = run.manifest["rounds_done"]
+    if not 0 <= round_ < done:
+        stored = f"Its rounds are 0 to {done - 1}." if done else "It has stored none yet."
+        raise InputError(f"{run.path}: has no round {round_}. {stored}")
+
+
+def column_names(run: Run, table: str) -> list[str]:
+    return list(run._dataset(table).schema.names)
 
 
 def stretches(run: Run) -> Iterator[range]:

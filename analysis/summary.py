@@ -120,7 +120,27 @@ def _comfort(comfort: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def describe(summary: dict[str, Any]) -> str:
+def opening(run: "Run") -> str:
+    manifest, time = run.manifest, run.scenario["time"]
+    whole = manifest["status"] == "complete"
+    done = "" if whole else f"{manifest['status'].capitalize()}: {manifest['rounds_done']} of "
+    return (
+        f"{done}{manifest['rounds']} rounds of {time['step_minutes']} minutes from "
+        f"{time['start'].isoformat()}, seed {manifest['seed']}"
+    )
+
+
+def caveats(run: "Run") -> list[str]:
+    """What a reader should know about the inputs."""
+    synthetic = (s for s in ("prices", "load") if run.scenario[s]["source"] == "synthetic_summer")
+    notices = run.table("events", where={"kind": ["notice", "gap_filled"]}).detail.unique()
+    return [
+        *(f"The {section} profile is synthetic." for section in synthetic),
+        *(f"Note: {notice}." for notice in notices),
+    ]
+
+
+def labelled(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = []
     for key, label, form in LABELS:
         if isinstance(value := summary.get(key), dict):
@@ -128,6 +148,10 @@ def describe(summary: dict[str, Any]) -> str:
         elif value is not None:
             rows.append((label, form.format(value)))
     events = ", ".join(f"{count} {kind}" for kind, count in summary["events"].items())
-    rows.append(("Events", events or "none"))
+    return [*rows, ("Events", events or "none")]
+
+
+def describe(summary: dict[str, Any]) -> str:
+    rows = labelled(summary)
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)

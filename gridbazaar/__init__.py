@@ -11,10 +11,10 @@ _root = _Path(__file__).parent.parent
 if (_root / "pyproject.toml").is_file() and (_root / "simulation").is_dir():
     __path__.append(str(_root))
 
-__all__ = ["InputError", "Run", "build", "open_run", "resume", "run"]
+__all__ = ["InputError", "Run", "build", "open_run", "resume", "run", "sweep"]
 
 if TYPE_CHECKING:
-    from gridbazaar.api import InputError, Run, build, open_run, resume, run
+    from gridbazaar.api import InputError, Run, build, open_run, resume, run, sweep
 else:
 
     def __getattr__(name: str) -> Any:

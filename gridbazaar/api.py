@@ -1,7 +1,7 @@
 """The public Python API."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +10,13 @@ from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.folder import SUMMARY, write_json
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gridbazaar.simulation.model import GridModel
     from gridbazaar.simulation.runner import OnRound
     from gridbazaar.simulation.scenario import ScenarioLike
 
-__all__ = ["InputError", "Run", "build", "open_run", "resume", "run"]
+__all__ = ["InputError", "Run", "build", "open_run", "resume", "run", "sweep"]
 
 
 def run(
@@ -45,6 +47,29 @@ def resume(path: str | os.PathLike[str]) -> Run:
 
 def open_run(path: str | os.PathLike[str]) -> Run:
     return Run(path)
+
+
+def sweep(
+    scenario: "ScenarioLike",
+    vary: Mapping[str, Sequence[Any]],
+    *,
+    out: str | os.PathLike[str],
+    seeds: int = 1,
+    workers: int = 1,
+    scheduler: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    on_case: Callable[[int, int], None] | None = None,
+) -> "pd.DataFrame":
+    """Run every combination of `vary` for each seed, and return a row for each case.
+
+    Cases already in `out` are not run again. `scheduler` is the address of a Dask cluster, and
+    `on_case` is told the cases done and their total.
+    """
+    from gridbazaar.analysis.sweep import run_sweep
+    from gridbazaar.simulation.cases import plan_cases
+
+    cases = plan_cases(scenario, vary, seeds, overrides or {})
+    return run_sweep(cases, Path(out), workers, scheduler, on_case)
 
 
 def _run(

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +15,7 @@ import typer
 import gridbazaar
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.simulation.catalogue import bundled_scenarios, headline
-from gridbazaar.simulation.overrides import parse_assignment
+from gridbazaar.simulation.overrides import parse_assignment, parse_variation
 
 app = typer.Typer(
     help="Simulate transactive energy markets. Start with: gridbazaar run lem",
@@ -29,6 +30,9 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change one scenario key. May be repeated."),
 ]
+
+
+NoReportOption = Annotated[bool, typer.Option("--no-report", help="Write no HTML report.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -52,23 +56,21 @@ def run(
     out: Annotated[Path | None, typer.Option(help="A new or empty folder for the results.")] = None,
     seed: Annotated[int | None, typer.Option(help="Replaces the scenario's seed.")] = None,
     assignments: SetOption = None,
-    no_report: Annotated[
-        bool, typer.Option("--no-report", help="Write no HTML report. This version writes none.")
-    ] = False,
+    no_report: NoReportOption = False,
 ) -> None:
     """Run a scenario and print its summary."""
     overrides = _overrides(assignments) | ({} if seed is None else {"seed": seed})
     from gridbazaar.api import _run
 
-    _simulate(partial(_run, scenario, out, overrides))
+    _simulate(partial(_run, scenario, out, overrides), not no_report)
 
 
 @app.command()
-def resume(run: RunArgument) -> None:
+def resume(run: RunArgument, no_report: NoReportOption = False) -> None:
     """Finish a run that was stopped, killed or out of disk."""
     from gridbazaar.api import _resume
 
-    _simulate(partial(_resume, run))
+    _simulate(partial(_resume, run), not no_report)
 
 
 @app.command("list")
@@ -146,8 +148,121 @@ def audit(run: RunArgument) -> None:
     raise typer.Exit(0 if findings.passed else 1)
 
 
-def _simulate(start: Callable[[Callable[[Path, int, int], None]], "gridbazaar.Run"]) -> None:
-    from gridbazaar.analysis.summary import describe
+@app.command()
+def explain(
+    run: RunArgument,
+    bus: Annotated[int, typer.Option(help="A bus's index.")],
+    round_: Annotated[int, typer.Option("--round", help="A round, from 0.")],
+) -> None:
+    """Say why a bus had its price: the parts, the limits that bound and the marginal bids."""
+    from gridbazaar.analysis import explanation
+
+    print(explanation.explain(gridbazaar.open_run(run), bus, round_))
+
+
+@app.command()
+def report(
+    run: RunArgument,
+    out: Annotated[Path | None, typer.Option(help="A new file, if not RUN/report.html.")] = None,
+    round_: Annotated[
+        int | None, typer.Option("--round", help="The round to detail, if not the dearest.")
+    ] = None,
+) -> None:
+    """Write a run's HTML report, which works offline."""
+    if out is not None and out.exists():
+        raise InputError(f"{out}: already exists. Name a new file.")
+    print(f"Report: {gridbazaar.open_run(run).report(out, round_)}")
+
+
+@app.command()
+def view(
+    run: RunArgument,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8050,
+    host: Annotated[str, typer.Option(help="Any other lets others read the run.")] = "127.0.0.1",
+) -> None:
+    """Browse any agent, bus or round of a run, finished or still going."""
+    if find_spec("dash") is None:
+        raise InputError('The viewer needs Dash: pip install "gridbazaar[view]".')
+    from gridbazaar.analysis.viewer import serve
+
+    serve(run, host, port)
+
+
+@app.command()
+def compare(runs: Annotated[list[Path], typer.Argument(help="Two or more run folders.")]) -> None:
+    """Set runs side by side: the settings that differ, the results and the money."""
+    from gridbazaar.analysis import comparison
+
+    if len(runs) < 2:
+        raise InputError("compare needs two or more runs. For one, use inspect.")
+    names = [run.name for run in runs]
+    names = names if len(set(names)) == len(names) else list(map(str, runs))
+    print(comparison.compare([gridbazaar.open_run(run) for run in runs], names))
+
+
+@app.command()
+def export(
+    run: RunArgument,
+    out: Annotated[Path | None, typer.Option(help="A new or empty folder, if not RUN/csv.")] = None,
+    table: Annotated[list[str] | None, typer.Option(help="Only this. May be repeated.")] = None,
+) -> None:
+    """Write a run's tables as CSV."""
+    from gridbazaar.analysis.export import export as export_run
+
+    written = export_run(gridbazaar.open_run(run), out or run / "csv", table or [])
+    print(f"Wrote {len(written)} CSV files to {written[0].parent}")
+
+
+@app.command()
+def sweep(
+    scenario: ScenarioArgument,
+    out: Annotated[Path, typer.Option(help="The sweep's folder. Cases already there are kept.")],
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="May be repeated.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="From the scenario's seed upward.")] = 1,
+    workers: Annotated[int, typer.Option(min=1, help="Local processes.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    assignments: SetOption = None,
+) -> None:
+    """Run a grid of settings by seeds. Exit 1 if a case failed."""
+    grid = dict(map(parse_variation, vary or []))
+    if len(grid) < len(vary or []):
+        raise InputError("--vary names one key twice. Give all its values in one list.")
+    from gridbazaar.analysis.sweep import RESULTS, describe_sweep
+
+    with _progress("Sweeping") as show:
+        results = gridbazaar.sweep(
+            scenario,
+            grid,
+            out=out,
+            seeds=seeds,
+            workers=workers,
+            scheduler=scheduler,
+            overrides=_overrides(assignments),
+            on_case=show,
+        )
+    print(f"{describe_sweep(results, list(grid))}\n\nResults: {out / RESULTS}")
+    raise typer.Exit(int((results.status != "complete").any()))
+
+
+@app.command()
+def reproduce(
+    name: Annotated[str | None, typer.Argument(help="A market; all five if left out.")] = None,
+    out: Annotated[Path | None, typer.Option(help="A new or empty folder for the results.")] = None,
+) -> None:
+    """Run a paper's studies, and set its published figures beside ours."""
+    from gridbazaar.analysis.studies.reproduction import reproduce as run_studies
+
+    with _progress("Reproducing") as show:
+        folder = run_studies(name, out, gridbazaar.run, print, show)
+    print(f"Tables and figures: {folder}")
+
+
+def _simulate(
+    start: Callable[[Callable[[Path, int, int], None]], "gridbazaar.Run"], with_report: bool
+) -> None:
+    from gridbazaar.analysis.summary import caveats, describe, opening
 
     folders = set()
     try:
@@ -165,17 +280,11 @@ def _simulate(start: Callable[[Callable[[Path, int, int], None]], "gridbazaar.Ru
                 file=sys.stderr,
             )
         raise
-    manifest, time = result.manifest, result.scenario["time"]
-    print(
-        f"{manifest['name']}: {manifest['rounds']} rounds of {time['step_minutes']} minutes from "
-        f"{time['start'].isoformat()}, seed {manifest['seed']}"
-    )
-    for section in ("prices", "load"):
-        if result.scenario[section]["source"] == "synthetic_summer":
-            print(f"The {section} profile is synthetic.")
-    for notice in result.table("events", where={"kind": ["notice", "gap_filled"]}).detail.unique():
-        print(f"Note: {notice}.")
-    print(f"\n{describe(result.summary)}\n\nResults: {next(iter(folders), result.path)}")
+    print(f"{result.manifest['name']}: {opening(result)}", *caveats(result), sep="\n")
+    folder = next(iter(folders), result.path)
+    print(f"\n{describe(result.summary)}\n\nResults: {folder}")
+    if with_report:
+        print(f"Report:  {folder / result.report().name}")
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:

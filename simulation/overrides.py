@@ -13,10 +13,23 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, like agents.hvac.participation=0.5.")
+    return key.strip(), _value(value)
+
+
+def parse_variation(text: str) -> tuple[str, list[Any]]:
+    """KEY=A,B,C, where a value may itself be a list in brackets."""
+    key, _, values = text.partition("=")
+    if not key.strip() or not values.strip():
+        raise InputError(f"--vary {text}: write KEY=A,B,C, like agents.hvac.participation=0,0.5,1.")
+    listed = _value(f"[{values}]")
+    return key.strip(), listed if isinstance(listed, list) else list(map(_value, values.split(",")))
+
+
+def _value(text: str) -> Any:
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+        return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        return key.strip(), value.strip()
+        return text.strip()
 
 
 def is_data(value: Any) -> bool:

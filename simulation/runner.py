@@ -4,8 +4,8 @@ import hashlib
 import json
 import platform
 import shutil
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,6 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 import tomli_w
-from filelock import FileLock, Timeout
 
 from gridbazaar._version import __version__
 from gridbazaar.environment.errors import InputError
@@ -34,14 +33,14 @@ def simulate(study: Study, out: Path | None, on_round: OnRound | None = None) ->
         layout.refuse_if_used(out)
     model = GridModel(study)
     folder = layout.create_folder(out, study.name)
-    with _locked(folder):
+    with layout.locked(folder):
         _record(model, folder, _describe(model, folder), on_round)
     return folder
 
 
 def carry_on(folder: Path, on_round: OnRound | None = None) -> None:
     """A run is repeatable, so its state is rebuilt by running its stored rounds again."""
-    with _locked(folder):
+    with layout.locked(folder):
         manifest = json.loads((folder / layout.MANIFEST).read_text(encoding="utf-8"))
         if manifest["status"] == "complete":
             return
@@ -113,18 +112,6 @@ def _describe(model: GridModel, folder: Path) -> dict[str, Any]:
         },
         "inputs": inputs,
     }
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system lifts the lock when its process ends, however that happens."""
-    try:
-        with FileLock(folder / ".lock", timeout=0):
-            yield
-    except Timeout:
-        raise InputError(
-            f"{folder}: is still being written. Wait for that run, or stop it."
-        ) from None
 
 
 def _sha256(path: Path) -> str:

@@ -10,3 +10,10 @@ BRIEF = {
     "dayahead": {},
     "hubs": {"markets.hubs.max_switchings": 2},
 }
+
+HOSTILE = [
+    "<script>window.owned=1</script>",
+    "=1+1",
+    "<img src=x onerror=window.owned=1>",
+    "<b>b</b>",
+]

@@ -1,8 +1,11 @@
 import copy
+import functools
 from pathlib import Path
 
 import pandapower as pp
+import pandas as pd
 import pytest
+from brief import BRIEF, HOSTILE
 from feeders import network
 
 import gridbazaar
@@ -61,3 +64,24 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("the third-party data is not beside this checkout")
     return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def brief_runs(tmp_path_factory):
+    """A short afternoon of any bundled scenario, run once."""
+
+    @functools.cache
+    def run(name):
+        time = {"time.start": "2022-07-10T17:00:00-05:00", "time.rounds": 4}
+        return gridbazaar.run(name, tmp_path_factory.mktemp(name), BRIEF[name] | time)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def hostile_run(tmp_path_factory):
+    """Its names would be markup or formulas if they were not kept as text."""
+    folder = tmp_path_factory.mktemp("hostile")
+    devices = pd.DataFrame({"agent_id": HOSTILE, "bus": 66})
+    overrides = {"agents.hvac.file": devices}
+    return gridbazaar.run(SMALL, folder, overrides)

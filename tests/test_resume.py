@@ -9,7 +9,7 @@ from checks import assert_sound
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.simulation import recorder, runner
+from gridbazaar.simulation import folder, recorder
 from gridbazaar.simulation.scheduler import Scheduler
 
 OVER_MIDNIGHT = {
@@ -115,5 +115,5 @@ def test_a_replay_that_differs_is_refused(small, tmp_path, monkeypatch):
 
 def test_a_run_that_is_still_going_is_left_alone(small, tmp_path, monkeypatch):
     stop(small, tmp_path, {}, monkeypatch)
-    with runner._locked(tmp_path), pytest.raises(InputError, match="still being written"):
+    with folder.locked(tmp_path), pytest.raises(InputError, match="still being written"):
         gridbazaar.resume(tmp_path)

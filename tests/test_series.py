@@ -74,6 +74,11 @@ def test_a_header_that_says_ending_moves_each_value_back(read):
     assert read(PLAIN.replace("timestamp", "Hour Ending"), clock(2)) == VALUES[1:]
 
 
+def test_a_row_of_units_hides_neither_the_names_nor_the_unit(read):
+    text = PLAIN.replace("timestamp,price", "Hour Ending,price\n,EUR/kWh")
+    assert read(text, clock(2)) == pytest.approx(np.multiply(VALUES[1:], 1000))
+
+
 def test_the_hour_that_comes_twice_is_read_in_file_order(read):
     text = "t,p\n" + "".join(f"2022-11-06 {h}:00,{i}\n" for i, h in enumerate([0, 1, 1, 2]))
     over = clock(4, start="2022-11-06T00:00-04:00")

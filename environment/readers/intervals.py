@@ -16,6 +16,8 @@ from gridbazaar.environment.readers.timestamps import instants_s, looks_dated, p
 
 HOUR_S = 3600.0
 _ENDING = re.compile(r"(?<![a-z])(end(ing)?|he|bis)(?![a-z])|hourending|intervalend|endtime")
+_NO_NAME = re.compile(r"\W*(|utc|local|[ymdhs\W]{6,})\W*", re.IGNORECASE)
+_CONVERTED = re.compile(r"kwh|¢|cent|ct|km/h|mph|kn|(?<![a-z])[fk]\W*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ def dated_sheet(cells: Cells) -> Sheet:
             any(looks_numeric(cell) for i, cell in enumerate(row) if i not in dated)
             or any(map(_is_time, below[dated[0] : dated[0] + 1]))
         ):
-            sheet = cells.under(index - 1)
+            sheet = _with_units_row(cells.under(index - 1), dated[0])
             if sheet.header[dated[0]][:1].isdigit():
                 raise InputError(
                     f"line {rows[index - 1].line}: '{sheet.header[dated[0]]}' is not a timestamp."
@@ -46,6 +48,18 @@ def dated_sheet(cells: Cells) -> Sheet:
     raise InputError(
         "no row holds a timestamp and a value. Write rows like 2022-07-19T00:00:00-05:00,41.5."
     )
+
+
+def _with_units_row(sheet: Sheet, time_column: int) -> Sheet:
+    """If the row taken for the header only gives units, the names are in the row above it."""
+    names, units = sheet.titles[-1].cells if sheet.titles else [], sheet.header
+    if len(names) != len(units) or not all(names) or not _NO_NAME.fullmatch(units[time_column]):
+        return sheet
+    header = [
+        f"{name} ({unit})" if _CONVERTED.search(unit) else name
+        for name, unit in zip(names, units, strict=True)
+    ]
+    return Sheet(header, sheet.rows, sheet.titles[:-1], sheet.delimiter)
 
 
 def stamps(sheet: Sheet, options: Options) -> tuple[list[datetime], tuple[int, ...]]:

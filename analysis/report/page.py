@@ -1,0 +1,57 @@
+"""A run's report. A figure that the run has no data for is left out."""
+
+from collections.abc import Callable, Iterator
+from html import escape
+from pathlib import Path
+
+from gridbazaar.analysis.report import activity, exchange, prices
+from gridbazaar.analysis.report.document import document, heading, plot, table
+from gridbazaar.analysis.report.feeder import feeder_map
+from gridbazaar.analysis.report.scene import Scene, Section
+from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.summary import caveats, labelled, opening
+from gridbazaar.simulation.folder import write_text
+
+REPORT = "report.html"
+_MOST_EVENTS = 30
+_FIGURES: dict[str, Callable[[Scene], Section | None]] = {
+    "feeder": feeder_map,
+    "heatmap": prices.heatmap,
+    "price_parts": prices.price_parts,
+    "curves": prices.curves,
+    "power": activity.power,
+    "rooms": activity.rooms,
+    "convergence": exchange.convergence,
+    "messages": exchange.sequence,
+}
+
+
+def figures(run: Run, round_: int | None = None) -> dict[str, Section]:
+    scene = Scene(run, round_)
+    if not run.manifest["rounds_done"]:
+        return {}
+    return {name: section for name, draw in _FIGURES.items() if (section := draw(scene))}
+
+
+def write_report(run: Run, path: Path | None = None, round_: int | None = None) -> Path:
+    path = path or run.path / REPORT
+    write_text(path, document(run.manifest["name"], _body(run, round_)))
+    return path
+
+
+def _body(run: Run, round_: int | None) -> Iterator[str]:
+    for line in (opening(run), " ".join(caveats(run)), "Money is in the currency of the prices."):
+        yield f"<p>{escape(line)}</p>"
+    pairs = (
+        f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in labelled(run.summary)
+    )
+    yield f"<dl>{''.join(pairs)}</dl>"
+    for name, section in figures(run, round_).items():
+        yield plot(name, section)
+    events = run.table("events")
+    if events.empty:
+        yield heading("Events", "None: everything went as planned.")
+        return
+    shown = events.groupby("kind").head(_MOST_EVENTS)
+    yield heading("Events", f"{len(shown):,} of {len(events):,}; the events table has them all.")
+    yield table(shown)

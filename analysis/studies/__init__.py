@@ -1,0 +1,1 @@
+"""The papers' studies, with their published figures beside ours."""

@@ -1,0 +1,92 @@
+"""Tables I and II of Hui et al. (2022)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
+from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.studies.results import (
+    THIN,
+    Claim,
+    Results,
+    Simulate,
+    Table,
+    beside,
+    fall_percent,
+)
+
+Published = Mapping[float, tuple[Any, ...]]
+
+_KEYS = ("hvac_cost", "load_cost", "export_mwh", "diesel_mwh", "congested_rounds")
+_TABLE_I: Published = {
+    0.0: (10_367, 20_794, 3.34, 5.13, 10),
+    0.25: (8_488, 18_290, 2.59, 4.01, None),
+    0.5: (7_969, 17_612, 2.21, 3.88, None),
+    1.0: (7_568, 17_254, 0.0, 3.63, 1),
+}
+_TABLE_II: Published = {
+    4: _TABLE_I[1.0],
+    16: (7_398, 17_051, 0.0, 3.62, None),
+    48: (7_514, 17_214, 0.0, 3.62, None),
+    96: (7_423, 17_081, 0.0, 3.65, None),
+}
+_ROWS = (
+    ("Cost of HVACs", "hvac_cost", ",.0f"),
+    ("Saving of HVACs", "hvac_cost_saving", ".1%"),
+    ("Cost of all loads", "load_cost", ",.0f"),
+    ("Saving of all loads", "load_cost_saving", ".1%"),
+    ("Export, MWh", "export_mwh", ".2f"),
+    ("Diesel, MWh", "diesel_mwh", ".2f"),
+    ("Congested rounds", "congested_rounds", "d"),
+    ("HVAC energy, MWh", "hvac_mwh", ".1f"),
+    ("Mean room less setpoint, °C", "mean_above_setpoint_c", "+.2f"),
+    ("Occupied rooms in band, %", "in_band_percent", ".2f"),
+)
+
+
+def study(simulate: Simulate) -> Results:
+    runs = {share: simulate({"agents.hvac.participation": share, **THIN}) for share in _TABLE_I}
+    memories = {n: simulate({"agents.hvac.memory_rounds": n, **THIN}) for n in _TABLE_II}
+    yield _table("Table I", "participation", runs, _TABLE_I, runs[0])
+    yield _table("Table II", "memory_rounds", memories, _TABLE_II, runs[0])
+    for label, key, share in (
+        ("HVAC cost", "hvac_cost", 0.25),
+        ("HVAC cost", "hvac_cost", 0.5),
+        ("HVAC cost", "hvac_cost", 1.0),
+        ("all loads' cost", "load_cost", 1.0),
+        ("diesel output", "diesel_mwh", 1.0),
+        ("congested rounds", "congested_rounds", 1.0),
+    ):
+        yield Claim(
+            f"Fall in {label} at {share:.0%} participation, %",
+            fall_percent(runs[0].summary[key], runs[share].summary[key]),
+            fall_percent(_TABLE_I[0][_KEYS.index(key)], _TABLE_I[share][_KEYS.index(key)]),
+        )
+    yield Claim("Export without the market, MWh", runs[0].summary["export_mwh"], _TABLE_I[0][2])
+    scene, cases = Scene(runs[0]), {f"{share:.0%} take part": runs[share] for share in (0, 1)}
+    times = scene.times(scene.environment.index)
+    traces = [steps(times, Scene(run).prices[66], name) for name, run in cases.items()]
+    yield Section(
+        "The price behind line 65-66", "At bus 66.", chart(traces, scene.time_title, PRICE)
+    )
+    traces = [steps(times, run.table("feeder").import_mw, name) for name, run in cases.items()]
+    yield Section("Import", "From the main grid.", chart(traces, scene.time_title, "Power (MW)"))
+
+
+def _table(
+    title: str, key: str, runs: Mapping[float, Run], published: Published, zero: Run
+) -> Table:
+    ours = [_with_savings(run.summary, zero.summary) for run in runs.values()]
+    at_zero = dict(zip(_KEYS, _TABLE_I[0], strict=True))
+    paper = [
+        _with_savings(dict(zip(_KEYS, row, strict=True)), at_zero) for row in published.values()
+    ]
+    rows = [
+        [label, *beside((c[name] for c in ours), (c.get(name) for c in paper), form)]
+        for label, name, form in _ROWS
+    ]
+    return Table(title, "trend", [f"`{key}`", *(f"{value:g}" for value in published)], rows)
+
+
+def _with_savings(figures: dict[str, Any], at_zero: dict[str, Any]) -> dict[str, Any]:
+    return figures | {f"{key}_saving": 1 - figures[key] / at_zero[key] for key in _KEYS[:2]}

@@ -1,0 +1,119 @@
+"""A sweep's cases, each of which carries all that another machine needs to run it."""
+
+import hashlib
+import io
+import json
+import re
+import shutil
+import tempfile
+import threading
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from gridbazaar._version import __version__
+from gridbazaar.environment.errors import InputError
+from gridbazaar.simulation.overrides import assign, plain
+from gridbazaar.simulation.runner import simulate
+from gridbazaar.simulation.scenario import ScenarioLike, Study, load_study
+from gridbazaar.simulation.validation import validate
+
+MOST_CASES = 100_000
+_ONE_AT_A_TIME = threading.Lock()  # a run sets the thread counts of its whole process
+
+
+@dataclass(frozen=True)
+class Case:
+    """`files` has each input's name and bytes by its key. `error` says why it cannot run."""
+
+    settings: dict[str, Any]
+    seed: int | None
+    name: str = ""
+    scenario: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, tuple[str, bytes]] = field(default_factory=dict)
+    error: str | None = None
+    version: str = __version__
+
+    @property
+    def folder(self) -> str:
+        """It ends in a digest of all the inputs, so a changed scenario never meets old results."""
+        digest = hashlib.sha256(json.dumps(self.scenario, default=str).encode())
+        for _, content in self.files.values():
+            digest.update(hashlib.sha256(content).digest())
+        words = "_".join(f"{k.rpartition('.')[2]}={v}" for k, v in self.settings.items())
+        words = re.sub(r"[^\w=.-]+", "-", words, flags=re.ASCII)[:80]
+        return f"{words}_seed={self.seed}_{digest.hexdigest()[:8]}".lstrip("_=.-")
+
+
+def plan_cases(
+    scenario: ScenarioLike,
+    vary: Mapping[str, Sequence[Any]],
+    seeds: int,
+    overrides: Mapping[str, Any],
+) -> list[Case]:
+    """Every combination, each with the scenario's seed and those that follow it."""
+    count = seeds
+    for key, values in vary.items():
+        if key == "seed" or isinstance(values, str) or len(values) == 0:
+            raise InputError(f"{key}: vary takes a list of values, and seeds a count of its own.")
+        count *= len(values)
+    if not 1 <= count <= MOST_CASES:
+        raise InputError(f"The sweep has {count:,} cases. Give it from 1 to {MOST_CASES:,}.")
+    cases, contents = [], dict[Path, bytes]()
+    for values in product(*vary.values()):
+        settings = dict(zip(vary, map(plain, values), strict=True))
+        try:
+            study = load_study(scenario, {**overrides, **settings})
+            data, files = _packed(study, contents)
+        except InputError as error:
+            cases.append(Case(settings, None, error=str(error)))
+            continue
+        for seed in range(study.scenario.seed, study.scenario.seed + seeds):
+            cases.append(Case(settings, seed, study.name, data | {"seed": seed}, files))
+    if all(case.error for case in cases):
+        raise InputError(cases[0].error)
+    return list({case.folder: case for case in cases}.values())
+
+
+def run_into(case: Case, out: Path) -> None:
+    if case.version != __version__:
+        raise InputError(f"the worker has gridbazaar {__version__}. Install {case.version} there.")
+    spool = tempfile.TemporaryDirectory()
+    with _ONE_AT_A_TIME, spool:
+        data = plain(case.scenario)
+        for key, (name, content) in case.files.items():
+            path = Path(spool.name, name).resolve()
+            path.write_bytes(content)
+            assign(data, key, str(path))
+        simulate(Study(validate(data), case.name, case.name, spool), out)
+
+
+def run_to_archive(case: Case) -> bytes:
+    """The run folder as a zip archive, for a worker that shares no disk."""
+    with tempfile.TemporaryDirectory() as scratch:
+        run_into(case, Path(scratch, "run"))
+        archive = shutil.make_archive(f"{scratch}/archive", "zip", f"{scratch}/run")
+        return Path(archive).read_bytes()
+
+
+def unpack(archive: bytes, out: Path) -> None:
+    with zipfile.ZipFile(io.BytesIO(archive)) as files:
+        files.extractall(out)
+
+
+def _packed(
+    study: Study, contents: dict[Path, bytes]
+) -> tuple[dict[str, Any], dict[str, tuple[str, bytes]]]:
+    data, files = study.scenario.model_dump(exclude_none=True), {}
+    for number, (key, path) in enumerate(study.input_files.items()):
+        if path not in contents:
+            try:
+                contents[path] = path.read_bytes()
+            except OSError as error:
+                raise InputError(f"{key}: {path}: cannot be read: {error.strerror}.") from None
+        files[key] = (f"{number}-{path.name}", contents[path])
+        assign(data, key, files[key][0])
+    return data, files

@@ -1,0 +1,150 @@
+import csv
+import re
+
+import pandas as pd
+import pytest
+from brief import BRIEF
+
+import gridbazaar
+from gridbazaar import InputError
+from gridbazaar.analysis.comparison import compare
+from gridbazaar.analysis.explanation import explain
+from gridbazaar.analysis.export import export
+from gridbazaar.analysis.inspection import inspect
+from gridbazaar.analysis.studies.reproduction import reproduce
+from gridbazaar.analysis.studies.results import Claim
+from gridbazaar.analysis.units import unit_of
+from gridbazaar.simulation import recorder
+
+
+@pytest.mark.parametrize("name", BRIEF)
+def test_every_kind_of_agent_has_a_history_and_every_price_a_reason(brief_runs, name):
+    run = brief_runs(name)
+    for agent_id in run.table("agents").drop_duplicates("kind").agent_id:
+        assert run.history(agent_id)["round"].tolist() == [0, 1, 2, 3]
+        assert re.search("State.*Bids.*Messages.*Money", inspect(run, agent_id, 0), re.DOTALL)
+    price = run.table("prices").iloc[-1]
+    assert f"price of {price.price_per_mwh:,.2f} per MWh" in explain(run, price.bus, 3)
+
+
+def test_explain_names_the_full_line_and_the_generator_that_sets_the_price(simulate, small):
+    small["agents"].pop("hvac")
+    run = simulate(small, grid__line_limits_a={"65-66": 40}, prices__source=40.0)
+    text = explain(run, 69, 0)
+    assert "price of 150.00" in text
+    assert "(buses 65-66) at 100 %" in text
+    assert re.search(r"diesel\S* at bus 69, to sell at 150.00", text)
+    parts = re.findall(r"^ +(-?[\d.]+)  ", text, re.MULTILINE)
+    assert sum(map(float, parts)) == pytest.approx(150, abs=0.02)
+    assert "hardly moves them" in explain(run, 9, 0)
+    with pytest.raises(InputError, match="no market priced bus 500"):
+        explain(run, 500, 0)
+
+
+def test_compare_shows_only_the_settings_that_differ(small_run, simulate):
+    other = simulate(agents__hvac__participation=0.0)
+    text = compare([small_run, other], ["all", "none"])
+    assert text.split("\n\n")[0].split()[3:] == [
+        "all",
+        "none",
+        "agents.hvac.participation",
+        "1.0",
+        "0.0",
+    ]
+    assert re.search(
+        rf"Cost of HVACs +{small_run.summary['hvac_cost']:.0f} +{other.summary['hvac_cost']:.0f}",
+        text,
+    )
+
+
+def test_export_reads_back_as_the_tables(simulate, tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder, "_PART_ROUNDS", 4)
+    run = simulate()
+    assert len(export(run, tmp_path)) == len(run.tables)
+    for name in ("ledger", "prices", "agents"):
+        read = pd.read_csv(tmp_path / f"{name}.csv")
+        pd.testing.assert_frame_equal(read, run.table(name), check_dtype=False)
+    assert pd.read_csv(tmp_path / "environment.csv").time[1] == "2022-07-10T14:15:00-05:00"
+    with pytest.raises(InputError, match="already holds something"):
+        export(run, tmp_path)
+
+
+def test_a_formula_is_exported_as_text(hostile_run, tmp_path):
+    (path,) = export(hostile_run, tmp_path, ["ledger"])
+    cells = [cell for row in csv.reader(path.read_text().splitlines()) for cell in row]
+    assert "'=1+1" in cells
+    assert not any(cell.startswith(("=", "'-")) for cell in cells)
+
+
+def test_the_figures_show_the_runs_numbers(small_run):
+    figures, prices = small_run.figures(round_=2), small_run.table("prices")
+    assert figures["heatmap"].data[0].z[66] == pytest.approx(
+        prices[prices.bus == 66].price_per_mwh.values
+    )
+    colours = figures["feeder"].frames[4].data[-1].marker.color
+    assert sorted(colours) == pytest.approx(
+        sorted(prices[prices["round"] == 4].price_per_mwh), abs=0.01
+    )
+    bids = small_run.table("bids", where={"round": 2})
+    assert [curve.x[-1] for curve in figures["curves"].data[:2]] == pytest.approx(
+        bids.groupby("side").quantity_kw.sum().values
+    )
+    sent = (int(a.text.split()[0].replace(",", "")) for a in figures["messages"].layout.annotations)
+    assert sum(sent) == len(small_run.table("messages", where={"round": 2}))
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"record": {"skip": ["bids", "messages", "ledger", "history"]}},
+        {"markets": {}, "agents": {}},
+        {"time.rounds": 1, "messages.loss_rate": 1.0},
+        {"grid": {"source": "ieee33", "load_scale": 50}, "agents": {}, "markets": {}},
+    ],
+)
+def test_a_bare_or_failing_run_still_has_a_report(simulate, overrides):
+    assert "The feeder" in simulate(**overrides).report().read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [
+        ("power_kw", "kW"),
+        ("price_per_mwh", "money/MWh"),
+        ("capacity_kwh_per_c", "kWh/°C"),
+        ("soc", ""),
+    ],
+)
+def test_a_name_gives_its_unit(name, unit):
+    assert unit_of(name) == unit
+
+
+@pytest.mark.parametrize(
+    ("claim", "holds"),
+    [
+        (Claim("", -3.27, -3.24, "exact"), True),
+        (Claim("", 1.04, 1, "exact"), False),
+        (Claim("", 11.2, 27), False),
+        (Claim("", 22, 24), True),
+        (Claim("", -24, 24), False),
+        (Claim("", 3, 0, at_most=True), False),
+    ],
+)
+def test_a_claim_is_judged_by_the_stated_rule(claim, holds):
+    assert claim.holds == holds
+
+
+def test_reproduce_writes_ours_beside_the_published_and_shows_misses(tmp_path):
+    def at_noon(name, out, overrides):
+        time = {"time.start": "2022-07-10T14:00:00-05:00", "time.rounds": 2}
+        return gridbazaar.run(name, out, {**overrides, **time})
+
+    said = []
+    reproduce("lem", tmp_path, at_noon, said.append, lambda *_: None)
+    claims = pd.read_csv(tmp_path / "lem.csv").set_index("what")
+    assert claims.published["Fall in HVAC cost at 100% participation, %"] == pytest.approx(
+        27, abs=0.01
+    )
+    assert claims.verdict["Export without the market, MWh"] == "MISS"
+    assert "MISS" in said[-1]
+    assert "(10,367)" in (tmp_path / "lem.md").read_text(encoding="utf-8")

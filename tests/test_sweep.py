@@ -1,0 +1,130 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pandas as pd
+import psutil
+import pytest
+from conftest import SMALL
+from distributed import Client, LocalCluster
+
+import gridbazaar
+from gridbazaar import InputError
+from gridbazaar.analysis.sweep import describe_sweep, intervals
+from gridbazaar.simulation.overrides import parse_variation
+
+KEY = "agents.hvac.participation"
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    prices = tmp_path_factory.mktemp("inputs") / "prices.csv"
+
+    def run(out, values=(0.0, 0.5, 1.0), **options):
+        prices.write_text("t,p\n2022-07-10T19:00Z,30\n2022-07-10T20:00Z,90")
+        overrides = {"prices.source": prices}
+        return gridbazaar.sweep(
+            SMALL, {KEY: values}, out=out, seeds=2, overrides=overrides, **options
+        )
+
+    run.prices = prices
+    return run
+
+
+@pytest.fixture(scope="module")
+def alone(sweep, tmp_path_factory):
+    out = tmp_path_factory.mktemp("alone")
+    return out, sweep(out)
+
+
+def test_a_case_is_the_run_with_its_settings_and_seeds_differ(alone, sweep, simulate):
+    out, results = alone
+    single = simulate(seed=2, prices__source=sweep.prices, **{KEY: 0.5})
+    case = results.set_index([KEY, "seed"]).loc[0.5, 2]
+    assert gridbazaar.open_run(out / case.folder).summary == single.summary
+    assert results.hvac_cost.nunique() == 6
+    assert pd.read_csv(out / "results.csv").hvac_cost.values == pytest.approx(
+        results.hvac_cost.values
+    )
+
+
+def test_two_workers_give_the_same_even_if_one_is_killed(alone, sweep, tmp_path):
+    before = set(psutil.Process().children())
+
+    def kill_one(done, _):
+        if done == 1:
+            started = set(psutil.Process().children()) - before
+            next(p for p in started if "popen_loky" in " ".join(p.cmdline())).kill()
+
+    assert sweep(tmp_path, workers=2, on_case=kill_one).equals(alone[1])
+
+
+def test_a_cluster_gives_the_same_even_if_a_worker_is_killed(alone, sweep, tmp_path):
+    """The input file is gone before a case starts, as it would be from another machine."""
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+        "n_workers": 2,
+    }
+    with (
+        LocalCluster(**local, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def disturb(done, _):
+            sweep.prices.unlink(missing_ok=True)
+            if done == 1:
+                psutil.Process(victim).kill()
+
+        results = sweep(tmp_path, scheduler=cluster.scheduler_address, on_case=disturb)
+        assert victim not in client.run(os.getpid, on_error="ignore").values()
+    assert results.equals(alone[1])
+    theirs, ours = (
+        pd.read_parquet(out / results.folder[3] / "bids") for out in (tmp_path, alone[0])
+    )
+    assert theirs.equals(ours)
+
+
+def test_a_second_sweep_runs_only_what_is_missing_and_a_bad_case_stops_nothing(
+    alone, sweep, tmp_path
+):
+    out, first = shutil.copytree(alone[0], tmp_path / "again"), alone[1]
+    shutil.rmtree(out / first.folder[0])
+    told = []
+    results = sweep(out, (0.0, 0.5, 1.0, 7.0), on_case=lambda *count: told.append(count))
+    assert told == [(6, 7), (7, 7)]
+    assert results.hvac_cost[:6].equals(first.hvac_cost)
+    assert "Failed, agents.hvac.participation=7.0" in describe_sweep(results, [KEY])
+
+
+def test_the_command_reports_a_case_that_fails_on_its_worker(tmp_path):
+    command = [sys.executable, "-m", "gridbazaar", "sweep", "lem", "--out", "s", "--seeds", "2"]
+    command += ["--vary", "agents.hvac.buses=[9],[500]", "--set", "time.rounds=1"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 1, done.stderr
+    assert all(text in done.stdout for text in ("2 of 4 cases", "bus 500 is not in", " ± "))
+
+
+def test_a_mistyped_key_or_a_foreign_folder_is_refused_before_any_run(tmp_path):
+    with pytest.raises(InputError, match="Did you mean 'participation'"):
+        gridbazaar.sweep("lem", {"agents.hvac.participaton": [0, 1]}, out=tmp_path)
+    (tmp_path / "mine.txt").touch()
+    with pytest.raises(InputError, match="already holds something"):
+        gridbazaar.sweep("lem", {KEY: [0, 1]}, out=tmp_path)
+
+
+def test_the_interval_is_students():
+    results = pd.DataFrame({"k": 1, "status": "complete", "cost": [1.0, 2, 3]})
+    measured = intervals(results, ["k"], "cost").iloc[0]
+    assert (measured["mean"], measured.half_width) == pytest.approx((2, 4.303 / 3**0.5), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [("k=0,0.5", [0, 0.5]), ("k=a.csv, 3", ["a.csv", 3]), ("k=[1,2],[3]", [[1, 2], [3]])],
+)
+def test_a_variation_is_read_as_toml_or_as_text(text, values):
+    assert parse_variation(text) == ("k", values)
