@@ -9,6 +9,7 @@ from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.tables import COMFORT
 from gridbazaar.environment.arrays import Bools, Floats
 from gridbazaar.environment.buildings import Rooms
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.world import Conditions
 
 BAND_TOLERANCE_C = 1e-6
@@ -44,6 +45,7 @@ class Occupants(Population[S]):
     indoor_c: Floats
     on: Bools
     cop: Floats
+    rated_kw: Floats
     capacity_kwh_per_c: Floats
     conductance_kw_per_c: Floats
 
@@ -67,6 +69,12 @@ class Occupants(Population[S]):
     @property
     def eager_c(self) -> Floats:
         return self.min_c if self.sign > 0 else self.max_c
+
+    def holding_kw(self, day: Day) -> Floats:
+        """What holds each setpoint in each hour of the forecast weather."""
+        outdoor_c = day.hourly(self.world.environment.forecast.outdoor_c)
+        kw_per_c = (self.conductance_kw_per_c / self.rooms.cop)[:, None]
+        return np.clip(kw_per_c * (outdoor_c - self.setpoint_c[:, None]), 0, self.rated_kw[:, None])
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)

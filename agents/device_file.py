@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
-from gridbazaar.agents.settings import Buses, KindSettings, Normal
+from gridbazaar.agents.settings import Buses, Normal, StrategySettings
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.readers.sheets import Sheet, read_cells, simplified
@@ -16,7 +16,7 @@ _FLAGS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
 _NOT_BY_DEVICE = {"soc_limits", "slack_hours"}
 
 
-class ListableSettings(KindSettings):
+class ListableSettings(StrategySettings):
     file: str | None = None
     """A table with a device on each row, which replaces the count and the ranges that it has."""
 

@@ -1,6 +1,6 @@
 """The distribution system operator, who clears the real-time market."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -10,16 +10,17 @@ from gridbazaar.agents.journal import ROUND, Column, Journal, Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.order_desk import OrderDesk
 from gridbazaar.agents.population import Member, Population, State, World
-from gridbazaar.agents.settings import KindSettings
+from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
-from gridbazaar.agents.tables import LIMITS, MARKET, PRICES
+from gridbazaar.agents.tables import AGENT, BUS, LIMITS, MARKET, PRICES
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.limits import Limit
+from gridbazaar.environment.limits import Limit, Limits
 from gridbazaar.environment.world import Conditions
-from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
+from gridbazaar.markets.book import Book
+from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.markets.messages import Award, Bid, Blocks, Demand, Offer, Price
+from gridbazaar.markets.messages import Award, Bid, Blocks, Commitment, Demand, Offer, Price
 
 CLEARINGS = Table(
     "clearings",
@@ -32,9 +33,23 @@ CLEARINGS = Table(
         Column("solver_iterations", "int", "Quadratic programmes that the DSO solved"),
     ),
 )
+COMMITMENTS = Table(
+    "commitments",
+    "What the other markets' agents told the real-time market that they would draw",
+    (
+        ROUND,
+        MARKET,
+        AGENT,
+        BUS,
+        Column("power_kw", "float", "With any devices that it pays for"),
+        Column("reactive_kvar", "float", "The same for reactive power"),
+    ),
+)
+# From a book, the wholesale price and the load by bus that is not in the book.
+Rule = Callable[[Book, float, Phasors], Clearing]
 
 
-class DSOSettings(KindSettings):
+class DSOSettings(StrategySettings):
     kind: Literal["dso"]
 
 
@@ -49,25 +64,37 @@ class DSOAgent(Member):
 class DSO(SoleAgent[DSOSettings]):
     member = DSOAgent
     settings_class = DSOSettings
+    decisions = {"open_lines": "hubs"}
 
     def __init__(self, name: str, settings: DSOSettings, world: World) -> None:
         super().__init__(name, settings, world)
         self.wholesale_per_mwh = np.full(1, np.nan)
         self.silent_agents = np.zeros(1, dtype=int)
         self.prices: Prices | None = None
+        self.planned_networks: list[Limits] | None = None
+        """For each hour of the day, if it switches the network."""
 
-    def open_market(self, customers: Ints, subscribers: Ints, cap_per_mwh: float) -> None:
-        """`subscribers` are told their price in every round, with or without an award."""
-        self._customers, self._subscribers, self._cap_per_mwh = customers, subscribers, cap_per_mwh
+    def open_market(
+        self, traders: Ints, subscribers: Ints, parties: Ints, cap_per_mwh: float
+    ) -> None:
+        """`subscribers` among the traders, and all `parties`, hear their price in every round."""
+        self._customers, self._cap_per_mwh = np.append(traders, parties), cap_per_mwh
+        self._subscribers, self._told = subscribers, np.append(subscribers, parties)
         self._metered_kva: Phasors = np.zeros(len(self.world.agent_ids), dtype=complex)
 
     def begin_round(self, now: Conditions) -> None:
         self.prices = None
         self._price_is_new = False
 
+    def price_at(self, buses: Ints, now: Conditions) -> Floats:
+        """What is paid there in this round."""
+        if self.prices is None:
+            return np.full(buses.size, now.wholesale_per_mwh)
+        return self.prices.price_per_mwh[self.world.environment.grid.positions(buses)]
+
     def read_meters(self, populations: Sequence[Population[Any]]) -> None:
         for population in populations:
-            self._metered_kva[population.numbers] = population.drawn_kva
+            self._metered_kva[population.numbers] = population.metered_kva
 
     def send_opening_price(self, post: Post) -> None:
         """Before any price has been set, bidders go by the wholesale price."""
@@ -75,28 +102,25 @@ class DSO(SoleAgent[DSOSettings]):
         if self._price_is_new:
             post.send(Price(self.numbers, self._subscribers, self.wholesale_per_mwh))
 
-    def clear_and_award(self, post: Post) -> None:
-        world, journal = self.world, self.world.journal
+    def clear_and_award(self, post: Post, rule: Rule) -> None:
+        """Agents on a bus that has lost its supply take no part."""
+        world, journal, grid = self.world, self.world.journal, self.world.environment.grid
         self._read_wholesale_price(post)
-        orders: list[Blocks] = [batch for _, batch in post.receive(Offer, self)]
-        orders += [batch for _, batch in post.receive(Bid, self)]
-        demands = [batch for _, batch in post.receive(Demand, self)]
+        self._positions = grid.positions(world.agent_buses)
+        self._live = live = ~grid.dead[self._positions]
+        orders: list[Blocks] = [b.rows(live[b.sender]) for _, b in post.receive(Offer, self)]
+        orders += [b.rows(live[b.sender]) for _, b in post.receive(Bid, self)]
+        demands = [b.rows(live[b.sender]) for _, b in post.receive(Demand, self)]
         desk = OrderDesk(orders, demands, world.agent_buses, self.first, self._cap_per_mwh)
-        background_mva = self._expect_from_others(desk)
+        background_mva = self._expect_from_others(post, desk)
         try:
-            clearing = clear_on_network(
-                world.environment.limits,
-                desk.book,
-                self._wholesale_to_clear_at(),
-                self._cap_per_mwh,
-                background_mva,
-            )
+            clearing = rule(desk.book, self._wholesale_to_clear_at(), background_mva)
         except ClearingError:
             desk.record(journal, post.market, np.zeros(desk.book.bus.size))
             raise
-        self.prices = clearing.prices
+        self.prices = clearing.prices.replaced(grid.dead, post.now.wholesale_per_mwh)
         desk.record(journal, post.market, clearing.cleared_kw)
-        self._record_prices(post.market, clearing)
+        self._record_prices(post.market, clearing, self.prices)
         self._award(post, desk, clearing)
 
     def _read_wholesale_price(self, post: Post) -> None:
@@ -113,11 +137,22 @@ class DSO(SoleAgent[DSOSettings]):
             )
         return price_per_mwh
 
-    def _expect_from_others(self, desk: OrderDesk) -> Phasors:
+    def _expect_from_others(self, post: Post, desk: OrderDesk) -> Phasors:
         """MVA by bus outside the book. A silent customer is expected to repeat its last reading."""
-        silent = self._customers[~desk.heard[self._customers]]
+        expected_kva, heard = desk.unbooked_kva.copy(), desk.heard | ~self._live
+        for _, each in post.receive(Commitment, self):
+            expected_kva[each.sender] = each.power_kw + 1j * each.reactive_kvar
+            heard[each.sender] = True
+            self.world.journal.add(
+                COMMITMENTS,
+                market=post.market,
+                agent_id=each.sender,
+                bus=self.world.agent_buses[each.sender],
+                power_kw=each.power_kw,
+                reactive_kvar=each.reactive_kvar,
+            )
+        silent = self._customers[~heard[self._customers]]
         self.silent_agents[0] = silent.size
-        expected_kva = desk.unbooked_kva.copy()
         expected_kva[silent] = self._metered_kva[silent]
         if silent.size:
             self.world.journal.event(
@@ -128,13 +163,12 @@ class DSO(SoleAgent[DSOSettings]):
         return self.world.environment.grid.by_bus(self.world.agent_buses, expected_kva / 1000)
 
     def _award(self, post: Post, desk: OrderDesk, clearing: Clearing) -> None:
-        positions = self.world.environment.grid.positions(self.world.agent_buses)
-        price_per_mwh = clearing.prices.price_per_mwh[positions]
+        price_per_mwh = clearing.prices.price_per_mwh[self._positions]
         power_kw, cut_kw = desk.awards_kw(clearing.cleared_kw), desk.cut_kw(clearing.cleared_kw)
         awarded = desk.bidders | (cut_kw != 0)
         to = np.flatnonzero(awarded)
         post.send(Award(self.numbers, to, power_kw[to], price_per_mwh[to], cut_kw[to] != 0))
-        to = self._subscribers[~awarded[self._subscribers]]
+        to = self._told[(self._live & ~awarded)[self._told]]
         post.send(Price(self.numbers, to, price_per_mwh[to]))
         self.world.journal.add(
             CLEARINGS,
@@ -150,16 +184,16 @@ class DSO(SoleAgent[DSOSettings]):
             self.world.journal.event(kind, f"{cut_kw[cut].sum():.3f} kW at buses {buses}")
         return float(cut_kw[cut].sum())
 
-    def _record_prices(self, market: str, clearing: Clearing) -> None:
-        journal = self.world.journal
+    def _record_prices(self, market: str, clearing: Clearing, prices: Prices) -> None:
+        journal, grid = self.world.journal, self.world.environment.grid
         journal.add(
             PRICES,
             market=market,
-            bus=self.world.environment.grid.buses,
-            cleared=True,
+            bus=grid.buses,
+            cleared=~grid.dead,
             planned_mw=clearing.load_mva.real,
             planned_mvar=clearing.load_mva.imag,
-            **asdict(clearing.prices),
+            **asdict(prices),
         )
         for binding in clearing.binding:
             record_limit(journal, market, binding.limit, binding.shadow_price)

@@ -1,5 +1,6 @@
 """Inverter HVACs and their transactive controllers (Hui et al., 2022)."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,11 +9,12 @@ from gridbazaar.agents import five_block
 from gridbazaar.agents.comfort import Occupant, Occupants
 from gridbazaar.agents.hvac_settings import HVACSettings
 from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Parameter, State, World
-from gridbazaar.agents.settings import kvar_per_kw, within
+from gridbazaar.agents.population import Cell, Parameter, State, World
+from gridbazaar.agents.settings import kvar_per_kw, with_kvar, within
 from gridbazaar.agents.trader import Trader, Traders
-from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.buildings import Rooms, power_to_reach_kw, temperature_after_c
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import Bid, Demand, Price, RoomReading
 
@@ -30,6 +32,17 @@ class HVACController(Trader, Occupant):
     up_kw = State("Eq. 22: how far it could raise its power; NaN if it did not bid")
     down_kw = State("Eq. 22: how far it could lower its power; NaN if it did not bid")
 
+    least_kw = Cell("While it bids: the power that ends the round at the lazy edge of the band")
+    setpoint_kw = Cell("The same for the setpoint")
+    most_kw = Cell("The same for the other edge")
+
+    @property
+    def recent_prices_per_mwh(self) -> list[float]:
+        """Those that it has heard, newest first, and at most `memory_rounds`."""
+        assert isinstance(self.population, HVACControllers)
+        heard = self.population.heard_per_mwh[self.row].tolist()
+        return [price for price in heard if not math.isnan(price)]
+
     @property
     def compressor_hz(self) -> float:
         """Eq. 16, with the slope that gives the rated power at full speed."""
@@ -41,7 +54,7 @@ class HVACControllers(Occupants[HVACSettings], Traders[HVACSettings]):
     member = HVACController
     settings_class = HVACSettings
 
-    cap_per_mwh: float
+    decisions = {"bid": "lem"}
 
     def __init__(self, name: str, settings: HVACSettings, world: World) -> None:
         super().__init__(name, settings, world)
@@ -51,8 +64,9 @@ class HVACControllers(Occupants[HVACSettings], Traders[HVACSettings]):
         if "participates" in self.listed:
             self.participates = self.listed["participates"] > 0
         self._absence = self.draw_evenly("occupancy")
-        self._prices_per_mwh = np.full((self.count, settings.memory_rounds), np.nan)
+        self.heard_per_mwh = np.full((self.count, settings.memory_rounds), np.nan)
         self.up_kw, self.down_kw = np.full((2, self.count), np.nan)
+        self.least_kw, self.setpoint_kw, self.most_kw = np.full((3, self.count), np.nan)
         first = world.environment.conditions(0)
         self.on = self._occupied(first)
         held_kw = self._power_kw(power_to_reach_kw, self.setpoint_c, self.setpoint_c, first)
@@ -89,27 +103,34 @@ class HVACControllers(Occupants[HVACSettings], Traders[HVACSettings]):
         read_c = np.full(self.count, np.nan)
         for rows, reading in post.receive(RoomReading, self):
             read_c[rows] = reading.indoor_c
-        bids = ~np.isnan(read_c) & ~np.isnan(self._prices_per_mwh[:, 0])
+        bids = ~np.isnan(read_c) & ~np.isnan(self.heard_per_mwh[:, 0])
         exact = self.settings.capacity_model == "exact"
         model = power_to_reach_kw if exact else five_block.linear_power_to_reach_kw
-        least_kw, setpoint_kw, most_kw = (
-            self._power_kw(model, read_c, target_c, post.now)[bids]
+        self.least_kw, self.setpoint_kw, self.most_kw = powers_kw = [
+            self._power_kw(model, read_c, target_c, post.now)
             for target_c in (self.lazy_c, self.setpoint_c, self.eager_c)
-        )
+        ]
+        least_kw, setpoint_kw, most_kw = (each[bids] for each in powers_kw)
         self.up_kw[bids] = most_kw - self.power_kw[bids]
         self.down_kw[bids] = self.power_kw[bids] - least_kw
-        quantity_kw = five_block.block_quantities_kw(least_kw, setpoint_kw, most_kw)
+        usual = (
+            five_block.block_quantities_kw(least_kw, setpoint_kw, most_kw),
+            five_block.block_prices_per_mwh(
+                self.heard_per_mwh[bids], self.settings.alpha, self.cap_per_mwh
+            ),
+        )
+        quantity_kw, prices = self.strategies.blocks(
+            "bid", post.now, usual, self.rated_kw[bids], self.cap_per_mwh, np.flatnonzero(bids)
+        )
         ratio = kvar_per_kw(self.settings.power_factor)
         post.send(
             Bid(
                 self.numbers[bids],
                 self.dso,
                 quantity_kw=quantity_kw,
-                price_per_mwh=five_block.block_prices_per_mwh(
-                    self._prices_per_mwh[bids], self.settings.alpha, self.cap_per_mwh
-                ),
+                price_per_mwh=prices,
                 kvar_per_kw=np.array([ratio]),
-                min_kw=np.zeros((1, 5)),
+                min_kw=np.zeros((1, prices.shape[1])),
                 max_kw=quantity_kw,
             )
         )
@@ -121,10 +142,17 @@ class HVACControllers(Occupants[HVACSettings], Traders[HVACSettings]):
         heard = np.flatnonzero(~np.isnan(self.price_per_mwh))
         self._remember(heard, self.price_per_mwh[heard])
 
+    def fallback_kw(self, now: Conditions) -> Floats:
+        return self._thermostat_kw
+
+    def forecast_kva(self, day: Day) -> Phasors:
+        middles = np.floor(day.first_hour) + np.arange(day.hour_count) + 0.5
+        occupied = np.column_stack([self._occupied_at(hour) for hour in middles])
+        return with_kvar(self.holding_kw(day) * occupied, self.settings.power_factor)
+
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         """The unit keeps its room in the band whatever the award, unless its load is shed."""
-        power_kw = self.awarded_or(self._thermostat_kw)
-        power_kw = np.where(self.shed, power_kw, np.clip(power_kw, self._least_kw, self._most_kw))
+        power_kw = self.power_within_kw(self._least_kw, self._most_kw, now)
         self.indoor_c = temperature_after_c(
             self.rooms, self.indoor_c, power_kw, now.outdoor_c, hours
         )
@@ -138,11 +166,13 @@ class HVACControllers(Occupants[HVACSettings], Traders[HVACSettings]):
         return np.clip(power_kw, 0.0, self.rated_kw * self.on)
 
     def _remember(self, rows: Ints, price_per_mwh: Floats) -> None:
-        self._prices_per_mwh[rows, 1:] = self._prices_per_mwh[rows, :-1]
-        self._prices_per_mwh[rows, 0] = price_per_mwh
+        self.heard_per_mwh[rows, 1:] = self.heard_per_mwh[rows, :-1]
+        self.heard_per_mwh[rows, 0] = price_per_mwh
 
     def _occupied(self, now: Conditions) -> Bools:
-        hour = now.time.hour + now.time.minute / 60 + now.hours / 2
+        return self._occupied_at(now.time.hour + now.time.minute / 60 + now.hours / 2)
+
+    def _occupied_at(self, hour: float) -> Bools:
         return self._absence < np.interp(hour, np.arange(24), self.settings.occupancy, period=24)
 
     def _draw_buildings(self) -> None:

@@ -33,31 +33,24 @@ class FixedLoads(Traders[Settings]):
         self.nominal_kw: Floats = drawn_kva.real.copy()
         self.nominal_kvar: Floats = drawn_kva.imag.copy()
 
-    def send_demand(self, post: Post) -> None:
-        post.send(Demand(self.numbers, self.dso, *self._wanted(post.now)))
+    def send_bids(self, post: Post) -> None:
+        kva = self._wanted_kva(post.now.load_factor)
+        post.send(Demand(self.numbers, self.dso, kva.real, kva.imag))
+
+    def fallback_kw(self, now: Conditions) -> Floats:
+        return self._wanted_kva(now.load_factor).real
+
+    def forecast_kva(self, day: Day) -> Phasors:
+        environment = self.world.environment
+        factors = day.hourly(environment.load_shape) * environment.load_scale
+        return np.column_stack([self._wanted_kva(factor) for factor in factors])
 
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
-        wanted_kw, wanted_kvar = self._wanted(now)
-        power_kw = self.awarded_or(wanted_kw)
-        served = np.divide(power_kw, wanted_kw, out=np.ones(self.count), where=wanted_kw != 0)
-        return power_kw, served * wanted_kvar
+        wanted = self._wanted_kva(now.load_factor)
+        power_kw = self.power_within_kw(wanted.real, wanted.real, now)
+        served = np.divide(power_kw, wanted.real, out=1.0 - self.shed, where=wanted.real != 0)
+        return power_kw, served * wanted.imag
 
-    def wanted_kva(self, load_factor: float) -> Phasors:
+    def _wanted_kva(self, load_factor: float) -> Phasors:
         factor = load_factor if self.name == "load" else 1.0
         return np.asarray(factor * (self.nominal_kw + 1j * self.nominal_kvar))
-
-    def _wanted(self, now: Conditions) -> tuple[Floats, Floats]:
-        wanted_kva = self.wanted_kva(now.load_factor)
-        return wanted_kva.real, wanted_kva.imag
-
-
-def forecast_mva(world: World, day: Day) -> Phasors:
-    """The DSO's forecast of the fixed loads, by hour and bus, which is exact."""
-    environment = world.environment
-    factors = day.hourly(environment.load_shape) * environment.load_scale
-    load_mva = np.zeros((factors.size, environment.grid.buses.size), dtype=np.complex128)
-    for loads in world.of_kind(FixedLoads):
-        load_mva += [
-            environment.grid.by_bus(loads.bus, loads.wanted_kva(f) / 1000) for f in factors
-        ]
-    return load_mva

@@ -45,6 +45,8 @@ class Mailbox:
 
     def __init__(self, settings: ChannelSettings, seed: int, journal: Journal) -> None:
         self._settings, self._seed, self._journal = settings, seed, journal
+        self.silenced: Ints | None = None
+        """The agents that a blackout has cut off."""
         self.open_round(0)
 
     def open_round(self, round_: int) -> None:
@@ -62,6 +64,9 @@ class Mailbox:
             latency_ms += self._rng.exponential(settings.jitter_ms, count)
         if settings.loss_rate:
             latency_ms[self._rng.random(count) < settings.loss_rate] = np.nan
+        if self.silenced is not None and not batch.in_house:
+            ends = np.isin([batch.sender, batch.recipient], self.silenced)
+            latency_ms[ends.any(axis=0)] = np.nan
         status = np.where(np.isnan(latency_ms), 2, latency_ms > settings.deadline_ms)
         self._unread.setdefault((market, type(batch)), []).append(batch.rows(status == 0))
         self._journal.add(

@@ -1,6 +1,8 @@
 """Agents of one kind that keep their state in shared columns, each agent a view of its row."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
 import mesa
@@ -9,10 +11,12 @@ import numpy as np
 from gridbazaar.agents.device_file import DeviceSettings, Listing, read_devices
 from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
 from gridbazaar.agents.settings import Normal, Settings, within
+from gridbazaar.agents.strategy import Strategies
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, stream
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, joined, stream
 from gridbazaar.environment.ceilings import MOST_AGENTS, refuse_above
-from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.clock import Day
+from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.world import Conditions, Environment
 
 S = TypeVar("S", bound=Settings)
@@ -62,13 +66,31 @@ class Member(mesa.Agent):  # type: ignore[misc]
     def agent_id(self) -> str:
         return self.population.world.agent_ids[self.population.first + self.row]
 
+    @property
+    def rng(self) -> np.random.Generator:
+        """Its population's own stream, so that its draws disturb no others."""
+        return self.population.rng
+
+    @property
+    def day_ahead_per_mwh_by_hour(self) -> Floats:
+        """Today's day-ahead wholesale prices, which are public."""
+        environment = self.population.world.environment
+        return environment.day_ahead_per_mwh(
+            environment.clock.day(self.population.world.journal.round)
+        )
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.agent_id}>"
 
     @classmethod
+    def cells(cls) -> list[Cell]:
+        attributes = {k: v for base in reversed(cls.__mro__) for k, v in vars(base).items()}
+        return [value for value in attributes.values() if isinstance(value, Cell)]
+
+    @classmethod
     def tables(cls) -> tuple[Table, Table]:
         """The kind's history and its parameters."""
-        cells = {k: v for base in reversed(cls.__mro__) for k, v in vars(base).items()}.values()
+        cells = cls.cells()
         states = (cell.column for cell in cells if isinstance(cell, State))
         parameters = (cell.column for cell in cells if isinstance(cell, Parameter))
         return (
@@ -110,9 +132,24 @@ class World:
     populations: dict[str, "Population[Any]"] = field(default_factory=dict)
     agent_ids: list[str] = field(default_factory=list)
     agent_buses: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    closer: str | None = None
+    """The market that settles last, and bills at each bus's price whatever no other has."""
+    real_time: bool = False
+    """Whether that market clears in every round, which makes the others' results commitments."""
 
     def of_kind(self, kind: type[P]) -> list[P]:
         return [p for p in self.populations.values() if isinstance(p, kind)]
+
+    def named(self, names: Sequence[str], among: Sequence["Population[Any]"], what: str) -> Ints:
+        """The sorted numbers of the agents that `names` mean, each an id or a population's name."""
+        known = {each.name: each.numbers for each in among}
+        if not known.keys() >= set(names):
+            known |= {self.agent_ids[n]: n for each in among for n in each.numbers}
+        for name in names:
+            if name not in known:
+                others = suggest(name, known) if known else "The scenario has none."
+                raise InputError(f"'{name}' is not {what}. {others}")
+        return np.unique(joined(np.atleast_1d(known[name]) for name in names))
 
 
 class Population(Generic[S]):
@@ -122,10 +159,13 @@ class Population(Generic[S]):
     settings_class: ClassVar[type[Settings]]
     needs_market: ClassVar[str | None] = None
     """The kind of market without which it cannot act."""
+    decisions: ClassVar[Mapping[str, str]] = {}
+    """The methods that a strategy can have, each with the kind of market that calls it."""
 
     def __init__(self, name: str, settings: S, world: World) -> None:
         self.name, self.settings, self.world = name, settings, world
         self.listed: dict[str, Floats] = {}
+        self.strategies = Strategies()
 
     def enrol(self, buses: Ints, labels: list[str] | None = None, key: str = "buses") -> None:
         """Create an agent at each of `buses`, called <name>-<row> unless `labels` are given."""
@@ -140,11 +180,16 @@ class Population(Generic[S]):
         self.power_kw: Floats = np.zeros(self.count)
         self.reactive_kvar: Floats = np.zeros(self.count)
         self.balance: Floats = np.zeros(self.count)
+        self._billed_kwh, self._received = np.zeros((2, self.count))
         self._history, self._parameters = self.member.tables()
         world.populations[self.name] = self
         world.agent_ids += labels or [f"{self.name}-{row}" for row in range(self.count)]
         world.agent_buses = np.concatenate([world.agent_buses, buses])
         self.agents = [self.member(self, row) for row in range(self.count)]
+
+    def enrol_one_per_bus(self, buses: Sequence[int]) -> None:
+        """One that is alone takes the population's name."""
+        self.enrol(np.array(buses), [self.name] if len(buses) == 1 else None)
 
     def enrol_devices(self, settings: DeviceSettings, flags: tuple[str, ...] = ()) -> None:
         """From the file, or else so many at each bus."""
@@ -167,6 +212,15 @@ class Population(Generic[S]):
     @property
     def drawn_kva(self) -> Phasors:
         return np.asarray(self.power_kw + 1j * self.reactive_kvar, dtype=np.complex128)
+
+    @property
+    def metered_kva(self) -> Phasors:
+        """All that is behind its meter, with any devices for which it pays."""
+        return self.drawn_kva
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return stream(self.world.seed, self.name, "strategy")
 
     def holds(self, numbers: Ints) -> Bools:
         return (numbers >= self.first) & (numbers < self.first + self.count)
@@ -191,6 +245,10 @@ class Population(Generic[S]):
         spread, share = getattr(self.settings, setting), self.draw(setting)
         return spread.quantile(share) if isinstance(spread, Normal) else within(spread, share)
 
+    def forecast_kva(self, day: Day) -> Phasors | None:
+        """What each agent expects to draw in each hour if it ignores local prices."""
+        return None
+
     def begin_round(self, now: Conditions) -> None:
         """Take in the new round's conditions, and forget the last round's instructions."""
 
@@ -200,10 +258,18 @@ class Population(Generic[S]):
 
     def end_round(self, now: Conditions) -> None:
         self._record(self._history)
+        self.strategies.observe(now, self._received)
+        self._billed_kwh, self._received = np.zeros((2, self.count))
+
+    def unbilled_kwh(self, hours: float) -> Floats:
+        """The metered energy of this round, less what markets have billed for it so far."""
+        return self.metered_kva.real * hours - self._billed_kwh
 
     def pay(self, market: str, energy_kwh: Floats, amount: Floats) -> None:
         """Enter a bill for each agent. Money received is positive."""
         self.balance += amount
+        self._received += amount
+        self._billed_kwh += energy_kwh
         journal = self.world.journal
         journal.add(
             LEDGER, market=market, agent_id=self.numbers, energy_kwh=energy_kwh, amount=amount
@@ -230,3 +296,7 @@ class Population(Generic[S]):
     def _record(self, table: Table) -> None:
         names = (column.name for column in table.columns if column not in (ROUND, AGENT))
         self.world.journal.add(table, agent_id=self.numbers, **{n: getattr(self, n) for n in names})
+
+
+def numbers_of(populations: Iterable[Population[Any]]) -> Ints:
+    return joined(each.numbers for each in populations)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 from scipy.stats import pearson3
 
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Floats, Phasors
 
 
 class Settings(BaseModel):
@@ -28,6 +28,15 @@ class KindSettings(Settings):
     def headcount(self) -> int:
         """How many agents it asks for, where that can be many. A file's rows are counted later."""
         return 0
+
+
+class StrategySettings(KindSettings):
+    """The table of agents that decide something."""
+
+    strategy: str | None = None
+    """Your own class, like `"my_module:MyStrategy"`. See [Extending](extending.md)."""
+    strategy_options: dict[str, Any] = {}
+    """The keyword arguments with which it is made."""
 
 
 class Normal(Settings):
@@ -103,3 +112,7 @@ def within(ends: tuple[float | Floats, float | Floats], share: Floats) -> Floats
 
 def kvar_per_kw(power_factor: float) -> float:
     return math.tan(math.acos(power_factor))
+
+
+def with_kvar(power_kw: Floats, power_factor: float) -> Phasors:
+    return np.asarray(power_kw * (1 + 1j * kvar_per_kw(power_factor)))

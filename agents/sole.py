@@ -13,6 +13,9 @@ class SoleAgent(Population[S]):
             raise InputError(f"'{others[0].name}' is already the {self.member.kind}. Keep one.")
         self.enrol(world.environment.grid.substations.bus.to_numpy(int)[:1].copy(), [name])
 
+    def move_to(self, bus: int) -> None:
+        self.bus[:] = self.world.agent_buses[self.numbers] = bus
+
     @classmethod
     def of(cls, world: World) -> Self:
         """The one that the scenario names, or else a new one, named after its kind."""

@@ -11,10 +11,12 @@ from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import (
     PowerFactor,
     kvar_per_kw,
+    with_kvar,
     within,
 )
-from gridbazaar.environment.arrays import Bools, Floats
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.buildings import temperature_after_c
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.world import Conditions
 
 MINUTE_H = 1 / 60
@@ -37,6 +39,8 @@ class SwitchedUnit(Occupant):
 
 
 class SwitchedUnits(Occupants[U]):
+    aggregator: Ints
+
     def __init__(self, name: str, settings: U, world: World) -> None:
         super().__init__(name, settings, world)
         self.enrol_devices(settings)
@@ -86,6 +90,9 @@ class SwitchedUnits(Occupants[U]):
         need = self.need(self.indoor_c)
         self.switch(np.where(self.running, need <= 0, need >= 1))
         return (need <= 0) | (need >= 1)
+
+    def forecast_kva(self, day: Day) -> Phasors:
+        return with_kvar(self.holding_kw(day), self.settings.power_factor)
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)

@@ -33,6 +33,8 @@ ENVIRONMENT = Table(
         Column("wind_m_s", "float", "Wind speed at 10 m"),
         Column("wholesale_per_mwh", "float", "The main grid's price"),
         Column("load_factor", "float", "What multiplies the network's own loads"),
+        Column("forecast_outdoor_c", "float", "The temperature as forecast a day ahead"),
+        Column("forecast_per_mwh", "float", "The same for the price; its hourly mean is paid then"),
     ),
 )
 FEEDER = Table(
@@ -44,6 +46,7 @@ FEEDER = Table(
         Column("import_mw", "float", "From the main grid; the sum of net loads if not solved"),
         Column("import_mvar", "float", "Reactive power from the main grid"),
         Column("loss_mw", "float", "Import less the sum of net loads"),
+        Column("unserved_mw", "float", "What loads on buses without supply would have drawn"),
     ),
 )
 BUSES = Table(
@@ -60,7 +63,12 @@ BUSES = Table(
 LINES = Table(
     "lines",
     "What really happened on each line",
-    (ROUND, Column("line", "int", "Pandapower's index of the line"), *_BRANCH),
+    (
+        ROUND,
+        Column("line", "int", "Pandapower's index of the line"),
+        *_BRANCH,
+        Column("limit_a", "float", "Its rating in this round"),
+    ),
 )
 TRANSFORMERS = Table(
     "transformers",
@@ -80,7 +88,7 @@ PRICES = Table(
         Column("congestion_per_mwh", "float", "From limits on lines, transformers and import"),
         Column("voltage_per_mwh", "float", "From voltage limits"),
         Column("reactive_per_mvarh", "float", "The value of reactive power, which is not billed"),
-        Column("cleared", "bool", "False if the market failed and the wholesale price was paid"),
+        Column("cleared", "bool", "False where the market set none, and wholesale was paid"),
         Column("planned_mw", "float", "The net load that the market expected at the bus"),
         Column("planned_mvar", "float", "The same for reactive power"),
         Column("planned_vm_pu", "float", "The voltage that a linear model expected"),
@@ -125,7 +133,7 @@ BIDS = Table(
 )
 LEDGER = Table(
     "ledger",
-    "Each agent's bill. Amounts sum to zero in each round",
+    "Each agent's bill in each market. Amounts sum to zero in each market and round",
     (ROUND, MARKET, AGENT, *_MONEY),
     detail="ledger",
 )
@@ -179,7 +187,13 @@ ITERATIONS = Table(
     ),
 )
 
+DISTURBANCES = Table(
+    "disturbances",
+    "The disturbances in force in each round",
+    (ROUND, Column("name", "text", "Its name in the scenario"), Column("kind", "text", "Its kind")),
+)
 COMMON = (
+    DISTURBANCES,
     AGENTS,
     ENVIRONMENT,
     FEEDER,

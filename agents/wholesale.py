@@ -38,7 +38,4 @@ class Wholesale(SoleAgent[WholesaleSettings]):
         post.send(Price(self.numbers, to, self.price_per_mwh))
 
     def announce_day(self, post: Post, to: Ints, day: Day) -> None:
-        """The day-ahead price of an hour is the mean of its wholesale prices."""
-        post.send(
-            Quote(self.numbers, to, day.hourly(self.world.environment.wholesale_per_mwh)[None])
-        )
+        post.send(Quote(self.numbers, to, self.world.environment.day_ahead_per_mwh(day)[None]))

@@ -37,10 +37,15 @@ def explain(run: Run, bus: int, round_: int) -> str:
         )
         kind = run.scenario["markets"][price.market]["kind"]
         if price.cleared:
-            lines += _REASONS.get(kind, _network_price)(run, price)
+            lines += _REASONS.get(kind, _own_rule)(run, price)
         else:
-            lines.append("The market had no result, so its fallback price was paid.")
-        lines += ["", f"The round's wholesale price was {now.wholesale_per_mwh:,.2f} per MWh."]
+            lines.append("The market had no result for this bus, so its fallback price was paid.")
+        lines.append("")
+    lines.append(f"The round's wholesale price was {now.wholesale_per_mwh:,.2f} per MWh.")
+    if abs(now.forecast_per_mwh - now.wholesale_per_mwh) >= 0.005:
+        lines.append(f"A day ahead, {now.forecast_per_mwh:,.2f} was expected.")
+    active = run.table("disturbances", where={"round": round_})
+    lines += [f"Disturbance {each.name}: {each.kind}." for each in active.itertuples()]
     events = run.table("events", where={"round": round_}).query("kind != 'notice'")
     return "\n".join(lines + [f"Event {e.kind}: {e.detail}." for e in events.itertuples()])
 
@@ -102,6 +107,11 @@ def _marginal_blocks(run: Run, price: Any) -> Iterator[str]:
         yield f"  and {len(groups) - _MOST_LINES} more"
 
 
+def _own_rule(run: Run, price: Any) -> Iterator[str]:
+    yield f"Your own rule set it: {run.scenario['markets'][price.market]['kind']}."
+    yield from _marginal_blocks(run, price)
+
+
 def _microgrid_price(run: Run, price: Any) -> Iterator[str]:
     mgo = run.table("history_mgo", where={"round": price.round})
     if mgo.empty:
@@ -134,7 +144,7 @@ def _peer_price(run: Run, price: Any) -> Iterator[str]:
     agents = run.table("agents", where={"bus": price.bus, "kind": ["tcl_aggregator", "hub"]})
     for peer in agents.itertuples():
         yield (
-            "It is the hour's mean wholesale price, at which a hub buys from the main grid. "
+            "It is the hour's day-ahead wholesale price, at which a hub buys from the main grid. "
             f"Trades are paid for by the day's bargain. {peer.agent_id} had:"
             if peer.kind == "hub"
             else f"It is what one more kW was worth to {peer.agent_id}, which had:"
@@ -168,4 +178,10 @@ _SOURCES = {
     "battery_discharge_kw": "kW from its battery",
     "import_kw": "kW from the main grid",
 }
-_REASONS = {"microgrid": _microgrid_price, "p2p": _peer_price, "hubs": _peer_price}
+_REASONS = {
+    "lem": _network_price,
+    "dayahead": _network_price,
+    "microgrid": _microgrid_price,
+    "p2p": _peer_price,
+    "hubs": _peer_price,
+}

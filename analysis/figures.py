@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from gridbazaar.analysis.run import Run
+import pandas as pd
+
+from gridbazaar.analysis.run import Run
 
 SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share
 
 
-def _local_market(run: "Run", hours: float) -> dict[str, Any]:
+def real_time_figures(run: Run, market: str, hours: float) -> dict[str, Any]:
     """Table I of Hui et al. (2022), and the rounds in which a limit had a price."""
     totals = run.table("totals")
     roles = {name: t.get("technology", t["kind"]) for name, t in run.scenario["agents"].items()}
     role = totals.population.map({"load": "load", **roles})
     hvacs, loads = totals[role == "hvac"], totals[role.isin(["hvac", "load"])]
-    limits = run.table("limits").query("shadow_price > 0")
+    limits = run.table("limits", where={"market": market}).query("shadow_price > 0")
 
     def rounds_with(*kinds: str) -> int:
         return int(limits[limits.kind.isin(kinds)]["round"].nunique())
@@ -35,10 +36,23 @@ def _local_market(run: "Run", hours: float) -> dict[str, Any]:
             "import", "export", "reactive_import", "reactive_export"
         ),
         "shed_mwh": run.table("clearings").shed_kw.sum() * hours / 1000,
+        **_deviations(run, totals),
     }
 
 
-def _microgrid(run: "Run", hours: float) -> dict[str, Any]:
+def _deviations(run: Run, totals: pd.DataFrame) -> dict[str, Any]:
+    """What those who had bought or sold in another market traded in the real-time one, by kind."""
+    kinds = run.table("agents", columns=["population", "kind"]).drop_duplicates()
+    totals = totals.merge(kinds[~kinds.kind.isin(["dso", "wholesale", "tcl_aggregator"])])
+    real_time = totals.market == run.manifest["priced_by"]
+    committed = totals.population.isin(totals.population[~real_time & (totals.energy_kwh != 0)])
+    sums = totals[real_time & committed].groupby("kind")[["energy_kwh", "amount"]].sum()
+    sums = sums[sums.energy_kwh.abs() > 1e-6]
+    figures = {"deviation_mwh": dict(sums.energy_kwh / 1000), "deviation_cost": dict(-sums.amount)}
+    return figures if len(sums) else {}
+
+
+def _microgrid(run: Run, market: str, hours: float) -> dict[str, Any]:
     costs, games = run.table("household_costs"), run.table("games")
     by_type = costs.groupby("population", sort=False).sum()
     total = by_type.day_ahead_cost + by_type.real_time_cost - by_type.curtailment_income
@@ -57,7 +71,7 @@ def _microgrid(run: "Run", hours: float) -> dict[str, Any]:
     }
 
 
-def _peer_market(run: "Run", hours: float) -> dict[str, Any]:
+def _peer_market(run: Run, market: str, hours: float) -> dict[str, Any]:
     costs, minutes = run.table("p2p_costs"), run.table("tcl_minutes")
     error_kw, baseline_kw = (
         (minutes.actual_kw - minutes.desired_kw).abs().sum(),
@@ -68,14 +82,19 @@ def _peer_market(run: "Run", hours: float) -> dict[str, Any]:
         "traded_mwh": run.table("trades").quantity_kw.sum() * hours / 1000,
         "tracking_error_percent": 100 * error_kw / baseline_kw if baseline_kw else math.nan,
         "switch_count_variance": costs.switch_count_variance.tail(1).mean(),
-        "mean_trading_iterations": run.table("iterations").groupby("round").size().mean(),
+        "mean_trading_iterations": run.table("iterations", where={"market": market})
+        .groupby("round")
+        .size()
+        .mean(),
     }
 
 
-def _day_ahead(run: "Run", hours: float) -> dict[str, Any]:
+def _day_ahead(run: Run, market: str, hours: float) -> dict[str, Any]:
     paid, cleared = run.table("aggregator_payments"), run.table("cleared_hours")
     parts = paid[["energy", "loss", "voltage", "congestion"]].sum()
-    planned = run.table("prices", columns=["round", "bus", "planned_vm_pu"])
+    planned = run.table(
+        "prices", where={"market": market}, columns=["round", "bus", "planned_vm_pu"]
+    )
     planned = planned.merge(run.table("buses", columns=["round", "bus", "vm_pu"]))
     hourly = paid.groupby([paid["round"] * hours // 1, "agent_id"])[
         ["scheduled_kw", "actual_kw"]
@@ -98,7 +117,7 @@ def _day_ahead(run: "Run", hours: float) -> dict[str, Any]:
     }
 
 
-def _hubs(run: "Run", hours: float) -> dict[str, Any]:
+def _hubs(run: Run, market: str, hours: float) -> dict[str, Any]:
     costs, bargains, passes = (run.table(t) for t in ("hub_costs", "bargains", "topology_passes"))
     return {
         "hub_cost_alone": bargains.cost_alone.sum(),
@@ -110,8 +129,8 @@ def _hubs(run: "Run", hours: float) -> dict[str, Any]:
     }
 
 
-MARKET_FIGURES: dict[str, Callable[["Run", float], dict[str, Any]]] = {
-    "lem": _local_market,
+MARKET_FIGURES: dict[str, Callable[[Run, str, float], dict[str, Any]]] = {
+    "lem": real_time_figures,
     "microgrid": _microgrid,
     "p2p": _peer_market,
     "dayahead": _day_ahead,

@@ -9,7 +9,7 @@ from gridbazaar.analysis.run import Run, find_agent, require_round
 from gridbazaar.analysis.summary import describe
 
 _MOST_ROWS = 40
-_OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains", "aggregator_payments")
+_OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains", "aggregator_payments", "commitments")
 
 Sections = Iterator[tuple[str, str]]
 
@@ -49,6 +49,8 @@ def _round(run: Run, round_: int) -> Sections:
     yield "Binding limits", _frame(rows("limits"))
     yield "Money", _frame(rows("totals"))
     yield "Messages", _frame(_tally(rows("messages")))
+    if len(disturbances := rows("disturbances")):
+        yield "Disturbances", _frame(disturbances)
     yield "Events", _frame(rows("events"))
 
 

@@ -139,6 +139,11 @@ def require_round(run: Run, round_: int) -> None:
         raise InputError(f"{run.path}: has no round {round_}. {stored}")
 
 
+def main_prices(run: Run) -> dict[str, str]:
+    """The `where` that picks the market which prices every bus last, or all if none does."""
+    return {"market": market} if (market := run.manifest.get("priced_by")) else {}
+
+
 def column_names(run: Run, table: str) -> list[str]:
     return list(run._dataset(table).schema.names)
 

@@ -1,14 +1,12 @@
 """A run's headline figures, from the tables that are never thinned."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.figures import MARKET_FIGURES
-
-if TYPE_CHECKING:
-    from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.figures import MARKET_FIGURES, real_time_figures
+from gridbazaar.analysis.run import Run, main_prices
 
 # Key, label and format of each figure that is printed.
 LABELS = (
@@ -19,15 +17,15 @@ LABELS = (
     ("pv_mwh", "PV output", "{:,.2f} MWh"),
     ("wind_mwh", "Wind output", "{:,.2f} MWh"),
     ("diesel_mwh", "Diesel output", "{:,.2f} MWh"),
-    ("household_cost", "Bills", "{:,.2f}"),
-    ("household_hvac_cost", "HVAC cost", "{:,.2f}"),
+    ("household_cost", "Households' bills", "{:,.2f}"),
+    ("household_hvac_cost", "Households' HVAC cost", "{:,.2f}"),
     ("shortage_kwh", "Shortage", "{:,.1f} kWh"),
     ("curtailed_kwh", "Curtailed", "{:,.1f} kWh"),
     ("shortage_covered_percent", "Shortage covered by HVACs", "{:.1f}%"),
     ("games", "Games", "{}"),
     ("equilibria", "  ending in equilibrium", "{}"),
     ("mean_game_iterations", "  mean iterations", "{:.1f}"),
-    ("aggregator_cost", "Cost of aggregators", "{:,.2f}"),
+    ("aggregator_cost", "Cost of TCL aggregators", "{:,.2f}"),
     ("hub_cost_alone", "Cost of hubs alone", "{:,.2f}"),
     ("hub_cost", "Cost of hubs", "{:,.2f}"),
     ("loss_cost", "DSO's cost of losses", "{:,.2f}"),
@@ -37,7 +35,7 @@ LABELS = (
     ("mean_trading_iterations", "Mean iterations to agree", "{:.1f}"),
     ("tracking_error_percent", "TCL tracking error", "{:.2f}% of baseline"),
     ("switch_count_variance", "Variance of switch counts", "{:.2f}"),
-    ("aggregator_payment", "Aggregators' payment", "{:,.2f}"),
+    ("aggregator_payment", "Day-ahead aggregators pay", "{:,.2f}"),
     ("generation_cost", "Generation cost", "{:,.2f}"),
     ("peak_load_mw", "Peak scheduled load", "{:.2f} MW"),
     ("dispatch_error_percent", "Worst hourly error", "{:.2f}%"),
@@ -45,6 +43,8 @@ LABELS = (
     ("linear_voltage_error_pu", "Linear model's voltage error", "{:.4f} pu"),
     ("linear_import_error_kw", "Linear model's import error", "{:.1f} kW"),
     ("real_voltage_error_pu", "Real less planned voltage", "{:.4f} pu"),
+    ("deviation_mwh", "Deviations", "{:,.3f} MWh"),
+    ("deviation_cost", "Cost of deviations", "{:,.2f}"),
     ("import_mwh", "Feeder import", "{:,.2f} MWh"),
     ("export_mwh", "Feeder export", "{:,.2f} MWh"),
     ("loss_mwh", "Losses", "{:,.2f} MWh"),
@@ -56,6 +56,7 @@ LABELS = (
     ("voltage_limited_rounds", "Voltage-limited rounds", "{}"),
     ("substation_limited_rounds", "Substation-limited rounds", "{}"),
     ("shed_mwh", "Load shed", "{:,.3f} MWh"),
+    ("unserved_mwh", "Load cut off by outages", "{:,.3f} MWh"),
     ("failed_rounds", "Failed rounds", "{}"),
     ("in_band_percent", "Occupied rooms in band", "{:.2f}%"),
     ("too_warm_percent", "  too warm", "{:.2f}%"),
@@ -64,7 +65,7 @@ LABELS = (
 )
 
 
-def summarise(run: "Run") -> dict[str, Any]:
+def summarise(run: Run) -> dict[str, Any]:
     """A figure that does not apply to the run is left out."""
     hours = run.scenario["time"]["step_minutes"] / 60
     feeder, events = run.table("feeder"), run.table("events")
@@ -79,9 +80,13 @@ def summarise(run: "Run") -> dict[str, Any]:
         **_prices(run),
         **_comfort(run.table("comfort")),
     }
-    for market in run.scenario["markets"].values():
+    if unserved_mwh := feeder.unserved_mw.sum() * hours:
+        figures["unserved_mwh"] = unserved_mwh
+    for name, market in run.scenario["markets"].items():
         if market["kind"] in MARKET_FIGURES:
-            figures |= MARKET_FIGURES[market["kind"]](run, hours)
+            figures |= MARKET_FIGURES[market["kind"]](run, name, hours)
+        elif name == run.manifest.get("priced_by"):
+            figures |= real_time_figures(run, name, hours)
     return {
         **_plain(figures),
         "events": {kind: int(count) for kind, count in events.kind.value_counts().items()},
@@ -99,8 +104,8 @@ def _plain(figures: dict[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _prices(run: "Run") -> dict[str, Any]:
-    prices = run.table("prices", columns=["price_per_mwh"]).price_per_mwh
+def _prices(run: Run) -> dict[str, Any]:
+    prices = run.table("prices", where=main_prices(run), columns=["price_per_mwh"]).price_per_mwh
     return {
         "min_price_per_mwh": prices.min(),
         "mean_price_per_mwh": prices.mean(),
@@ -120,7 +125,7 @@ def _comfort(comfort: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def opening(run: "Run") -> str:
+def opening(run: Run) -> str:
     manifest, time = run.manifest, run.scenario["time"]
     whole = manifest["status"] == "complete"
     done = "" if whole else f"{manifest['status'].capitalize()}: {manifest['rounds_done']} of "
@@ -130,7 +135,7 @@ def opening(run: "Run") -> str:
     )
 
 
-def caveats(run: "Run") -> list[str]:
+def caveats(run: Run) -> list[str]:
     """What a reader should know about the inputs."""
     synthetic = (s for s in ("prices", "load") if run.scenario[s]["source"] == "synthetic_summer")
     notices = run.table("events", where={"kind": ["notice", "gap_filled"]}).detail.unique()

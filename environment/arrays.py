@@ -1,6 +1,7 @@
 """Array types, and the named random streams that make runs repeatable."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,11 @@ def stream(seed: int, *names: str | int) -> np.random.Generator:
     """A generator that depends on the seed and the names alone, not on what else was drawn."""
     digest = hashlib.sha256(repr((seed, *names)).encode()).digest()
     return np.random.default_rng(int.from_bytes(digest))
+
+
+def joined(parts: Iterable[Ints]) -> Ints:
+    """End to end, also if there are none."""
+    return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
 
 
 def sum_by(group: Ints, values: Floats, count: int) -> Floats:

@@ -39,8 +39,12 @@ class Day:
 
     def hourly(self, by_round: Floats) -> Floats:
         """The mean in each clock hour of a series over the whole run."""
+        return self.by_hour(by_round[self.rounds])
+
+    def by_hour(self, by_slot: Floats) -> Floats:
+        """The same for one over this day's slots."""
         hour = self.hour_of_slot
-        return sum_by(hour, by_round[self.rounds], self.hour_count) / np.bincount(hour)
+        return sum_by(hour, by_slot, self.hour_count) / np.bincount(hour)
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,10 @@ class Horizon:
     def slots_per_round(self) -> int:
         return self.round_minutes // self.slot_minutes
 
-    def ahead(self, by_round: Floats, round_: int) -> Floats:
-        """A series by slot. Beyond the end of the run it holds its last value."""
-        return by_round.take(round_ + np.arange(self.slots) // self.slots_per_round, mode="clip")
+    def ahead(self, real: Floats, forecast: Floats, round_: int) -> Floats:
+        """By slot: this round as it is, and later ones as forecast, held beyond the run's end."""
+        later = np.arange(self.slots) // self.slots_per_round
+        return np.where(later == 0, real[round_], forecast.take(round_ + later, mode="clip"))
 
 
 @dataclass(frozen=True)

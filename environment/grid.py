@@ -47,14 +47,17 @@ class Branches:
 class Grid:
     """The supplied part of a network. Arrays "by bus" follow `buses`."""
 
-    def __init__(self, net: pp.pandapowerNet) -> None:
+    def __init__(self, net: pp.pandapowerNet, buses: Ints | None = None) -> None:
+        """Those of `buses` that have no supply are `dead`. Nothing may be drawn there."""
         _refuse_unmodelled(net)
         idle = _solve_without_load(net)
         case = idle._ppc["internal"]
         self.net = net
         self.admittance = sparse.csr_array(case["Ybus"]) * float(case["baseMVA"])
         self.node_count: int = self.admittance.shape[0]
-        self.buses: Ints = np.sort(idle.res_bus.index[idle.res_bus.vm_pu.notna()].to_numpy(int))
+        supplied = np.sort(idle.res_bus.index[idle.res_bus.vm_pu.notna()].to_numpy(int))
+        self.buses: Ints = supplied if buses is None else buses
+        self.dead: Bools = ~np.isin(self.buses, supplied)
         self.node_of_bus: Ints = idle._pd2ppc_lookups["bus"][self.buses]
         self.min_vm_pu = _column(net.bus.loc[self.buses], "min_vm_pu", DEFAULT_VM_PU[0])
         self.max_vm_pu = _column(net.bus.loc[self.buses], "max_vm_pu", DEFAULT_VM_PU[1])
@@ -63,6 +66,7 @@ class Grid:
 
         self.substations = net.ext_grid[net.ext_grid.in_service & net.ext_grid.bus.isin(self.buses)]
         self.slack: Ints = self.node_of_bus[self.positions(self.substations.bus.to_numpy(int))]
+        self.node_of_bus[self.dead] = self.slack[0]  # where no limit and no loss depends on it
         if len(set(self.slack)) < len(self.slack):
             raise InputError("two external grids feed one bus. Take one out of service.")
         self.free: Ints = np.setdiff1d(np.arange(self.node_count), self.slack)
@@ -93,6 +97,10 @@ class Grid:
 
     def by_bus(self, buses: Ints, power: Phasors) -> Phasors:
         return sum_power_by(self.positions(buses), power, self.buses.size)
+
+    def by_hour_and_bus(self, buses: Ints, power: Floats) -> Floats:
+        """From a row for each of `buses` and a column for each hour."""
+        return np.asarray(power.T @ np.eye(self.buses.size)[self.positions(buses)])
 
     def by_node(self, power_by_bus: Phasors) -> Phasors:
         return sum_power_by(self.node_of_bus, power_by_bus, self.node_count)

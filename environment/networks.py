@@ -1,10 +1,13 @@
 """Pandapower networks: the bundled ones, the user's files, and limits set by a scenario."""
 
+import copy
 import inspect
+import json
 import logging
 import random
 import warnings
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +22,14 @@ from gridbazaar.environment.readers.pandapower_files import read_excel_network, 
 from gridbazaar.environment.sources import bundled_file, user_file
 
 _FORMATS = "Give pandapower JSON or Excel, or a MATPOWER .m or .mat case."
+_ALIASES = {"ieee33": "case33bw"}
 UNRATED_KA = 99_999.0  # pandapower's mark for a line with no rating
 
 
 def load_network(source: str, arguments: Mapping[str, Any] | None = None) -> pp.pandapowerNet:
     """`arguments` go to a function of `pandapower.networks`."""
-    if source == "tpc84":
-        return _tpc84()
-    if make := pandapower_network("case33bw" if source == "ieee33" else source):
-        return _made(make, source, arguments or {})
+    if source == "tpc84" or pandapower_network(_ALIASES.get(source, source)):
+        return copy.deepcopy(_named(source, json.dumps(arguments or {})))
     path = user_file("grid", source)
     with located(source):
         try:
@@ -70,6 +72,13 @@ def fuse_ideal_lines(net: pp.pandapowerNet) -> list[int]:
     return list(line.index[ideal])
 
 
+@lru_cache(maxsize=4)
+def _named(name: str, arguments_json: str) -> pp.pandapowerNet:
+    """Kept, as pandapower takes most of a second to make even a small network."""
+    make = pandapower_network(_ALIASES.get(name, name))
+    return _made(make, name, json.loads(arguments_json)) if make else _tpc84()
+
+
 def _made(make: Callable[..., Any], name: str, arguments: Mapping[str, Any]) -> pp.pandapowerNet:
     """Some of these draw from Python's own random numbers, and a run must be repeatable."""
     state, logger = random.getstate(), logging.getLogger("pandapower")
@@ -102,18 +111,17 @@ def _from_file(path: Path) -> Any:
         return read_json_network(path)
 
 
-def rate_lines(net: pp.pandapowerNet, limits_a: Mapping[str, float]) -> None:
-    """Set the current limit of the lines between pairs of buses, each written like "65-66"."""
-    for ends, limit_a in limits_a.items():
-        first, _, second = (end.strip() for end in ends.partition("-"))
-        from_bus, to_bus = net.line.from_bus.astype(str), net.line.to_bus.astype(str)
-        joins = (from_bus == first) & (to_bus == second) | (from_bus == second) & (to_bus == first)
-        if not joins.any():
-            raise InputError(
-                f"no line joins the buses '{ends}'. Name a line by its two buses, such as "
-                f"'{from_bus.iloc[0]}-{to_bus.iloc[0]}'."
-            )
-        net.line.loc[joins, "max_i_ka"] = limit_a / 1000
+def lines_between(net: pp.pandapowerNet, ends: str) -> list[int]:
+    """The lines that join a pair of buses, which is written like "65-66"."""
+    first, _, second = (end.strip() for end in ends.partition("-"))
+    from_bus, to_bus = net.line.from_bus.astype(str), net.line.to_bus.astype(str)
+    joins = (from_bus == first) & (to_bus == second) | (from_bus == second) & (to_bus == first)
+    if not joins.any():
+        example = "".join(f", such as '{pair}'" for pair in (from_bus + "-" + to_bus)[:1])
+        raise InputError(
+            f"no line joins the buses '{ends}'. Name a line by its two buses{example}."
+        )
+    return list(net.line.index[joins])
 
 
 def _tpc84() -> pp.pandapowerNet:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -52,12 +53,9 @@ def open_weather(source: float | str, options: Options, on_fill: Notify) -> Weat
         return lambda clock: Weather(
             np.full(clock.rounds, source), np.zeros(clock.rounds), np.zeros(clock.rounds), True
         )
-    if source in BUNDLED["weather"]:
-        path = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
-    else:
-        path = user_file("weather", source)
+    path = None if source in BUNDLED["weather"] else user_file("weather", source)
     with located(source):
-        samples = read_weather(path, options)
+        samples = read_weather(path, options) if path else _greensboro(options)
         step = step_s(samples.times_s)
 
     def over_rounds(clock: Clock) -> Weather:
@@ -74,6 +72,11 @@ def open_weather(source: float | str, options: Options, on_fill: Notify) -> Weat
         return Weather(outdoor_c, ghi_w_m2.clip(min=0), wind_m_s, False, zone_s)
 
     return over_rounds
+
+
+@cache
+def _greensboro(options: Options) -> Samples:
+    return read_weather(Path(pvlib.__file__).parent / "data" / "723170TYA.CSV", options)
 
 
 def _on_the_dates(year: Samples, clock: Clock) -> Samples:

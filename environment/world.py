@@ -10,6 +10,7 @@ import numpy as np
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Clock, Day
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.faults import Network
 from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
 from gridbazaar.environment.weather import Weather, WeatherSource
@@ -27,6 +28,8 @@ class Conditions:
     wind_m_s: float
     wholesale_per_mwh: float
     load_factor: float
+    forecast_outdoor_c: float
+    forecast_per_mwh: float
 
     @property
     def hours(self) -> float:
@@ -35,19 +38,29 @@ class Conditions:
 
 @dataclass
 class Environment:
-    """`limits` carries the grid that it belongs to, so replacing it changes the network."""
+    """Series are by round. `forecast` and `forecast_per_mwh` are what is known a day ahead."""
 
     clock: Clock
-    limits: Limits
+    network: Network
     weather: Weather
+    forecast: Weather
     weather_source: WeatherSource
     wholesale_per_mwh: Floats
+    forecast_per_mwh: Floats
     load_shape: Floats
     load_scale: float
 
     @property
+    def limits(self) -> Limits:
+        return self.network.real
+
+    @property
     def grid(self) -> Grid:
         return self.limits.grid
+
+    def day_ahead_per_mwh(self, day: Day) -> Floats:
+        """The day-ahead wholesale price of each hour."""
+        return day.hourly(self.forecast_per_mwh)
 
     def weather_before(self, day: Day, days: int) -> tuple[Weather, int]:
         """The same slots on each of the days before, by day and slot, and how many were known.
@@ -76,4 +89,6 @@ class Environment:
             wind_m_s=float(self.weather.wind_m_s[round_]),
             wholesale_per_mwh=float(self.wholesale_per_mwh[round_]),
             load_factor=float(self.load_shape[round_] * self.load_scale),
+            forecast_outdoor_c=float(self.forecast.outdoor_c[round_]),
+            forecast_per_mwh=float(self.forecast_per_mwh[round_]),
         )

@@ -120,6 +120,8 @@ def check(scenario: ScenarioArgument, assignments: SetOption = None) -> None:
         f"Markets  {', '.join(model.study.scenario.markets) or 'none'}\n"
         f"Agents   {', '.join(counts) or 'none'}"
     )
+    if disturbances := model.study.scenario.disturbances:
+        print(f"Disturbances  {', '.join(disturbances)}")
     for notice in model.table("events").detail:
         print(f"Note: {notice}.")
 

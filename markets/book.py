@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,12 @@ class Book:
     max_kw: Floats
     price_per_mwh: Floats
     kvar_per_kw: Floats
+
+    def load_mva(self, cleared_kw: Floats, positions: Ints, bus_count: int) -> Phasors:
+        """The net load by bus, given where each block's bus stands."""
+        drawn_mw = np.where(self.sells, -cleared_kw, cleared_kw) / 1000
+        p_mw, q_mvar = (sum_by(positions, drawn_mw * k, bus_count) for k in (1, self.kvar_per_kw))
+        return p_mw + 1j * q_mvar
 
     @staticmethod
     def join(books: Sequence["Book"]) -> "Book":

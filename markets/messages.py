@@ -99,6 +99,20 @@ class Demand(Message):
 
 
 @dataclass(frozen=True)
+class Commitment(Demand):
+    """What another market has settled that the sender will draw. It is never shed."""
+
+    kind = "commitment"
+
+
+@dataclass(frozen=True)
+class Forecast(Demand):
+    """What the sender expects to draw in each hour of the day, one in each column."""
+
+    kind = "forecast"
+
+
+@dataclass(frozen=True)
 class Award(Message):
     """The power to draw, negative for a seller. `shed` says that firm demand has been cut."""
 

@@ -17,6 +17,7 @@ from typing import Any
 from gridbazaar._version import __version__
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.overrides import assign, plain
+from gridbazaar.simulation.plugins import Plugins
 from gridbazaar.simulation.runner import simulate
 from gridbazaar.simulation.scenario import ScenarioLike, Study, load_study
 from gridbazaar.simulation.validation import validate
@@ -27,13 +28,17 @@ _ONE_AT_A_TIME = threading.Lock()  # a run sets the thread counts of its whole p
 
 @dataclass(frozen=True)
 class Case:
-    """`files` has each input's name and bytes by its key. `error` says why it cannot run."""
+    """`files` has each input's name and bytes by its key, and `code` the user's modules by path.
+
+    `error` says why it cannot run.
+    """
 
     settings: dict[str, Any]
     seed: int | None
     name: str = ""
     scenario: dict[str, Any] = field(default_factory=dict)
     files: dict[str, tuple[str, bytes]] = field(default_factory=dict)
+    code: dict[str, bytes] = field(default_factory=dict)
     error: str | None = None
     version: str = __version__
 
@@ -41,7 +46,7 @@ class Case:
     def folder(self) -> str:
         """It ends in a digest of all the inputs, so a changed scenario never meets old results."""
         digest = hashlib.sha256(json.dumps(self.scenario, default=str).encode())
-        for _, content in self.files.values():
+        for content in (*(content for _, content in self.files.values()), *self.code.values()):
             digest.update(hashlib.sha256(content).digest())
         words = "_".join(f"{k.rpartition('.')[2]}={v}" for k, v in self.settings.items())
         words = re.sub(r"[^\w=.-]+", "-", words, flags=re.ASCII)[:80]
@@ -71,8 +76,9 @@ def plan_cases(
         except InputError as error:
             cases.append(Case(settings, None, error=str(error)))
             continue
+        code = {name: path.read_bytes() for name, path in study.plugins.files.items()}
         for seed in range(study.scenario.seed, study.scenario.seed + seeds):
-            cases.append(Case(settings, seed, study.name, data | {"seed": seed}, files))
+            cases.append(Case(settings, seed, study.name, data | {"seed": seed}, files, code))
     if all(case.error for case in cases):
         raise InputError(cases[0].error)
     return list({case.folder: case for case in cases}.values())
@@ -88,7 +94,12 @@ def run_into(case: Case, out: Path) -> None:
             path = Path(spool.name, name).resolve()
             path.write_bytes(content)
             assign(data, key, str(path))
-        simulate(Study(validate(data), case.name, case.name, spool), out)
+        code = Path(spool.name, "code").resolve()
+        for name, content in case.code.items():
+            (code / name).parent.mkdir(parents=True, exist_ok=True)
+            (code / name).write_bytes(content)
+        plugins = Plugins([str(code)])
+        simulate(Study(validate(data, plugins), case.name, case.name, plugins, spool), out)
 
 
 def run_to_archive(case: Case) -> bytes:
@@ -107,7 +118,7 @@ def unpack(archive: bytes, out: Path) -> None:
 def _packed(
     study: Study, contents: dict[Path, bytes]
 ) -> tuple[dict[str, Any], dict[str, tuple[str, bytes]]]:
-    data, files = study.scenario.model_dump(exclude_none=True), {}
+    data, files = study.scenario.model_dump(exclude_none=True, exclude={"import_paths"}), {}
     for number, (key, path) in enumerate(study.input_files.items()):
         if path not in contents:
             try:

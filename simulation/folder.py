@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from gridbazaar.environment.errors import InputError
 
 FORMAT_VERSION = 1
+CODE = "code"
 
 MANIFEST, SCENARIO, SUMMARY, NETWORK = (
     "manifest.json",

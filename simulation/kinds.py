@@ -1,5 +1,6 @@
-"""The agent and market kinds that a scenario can name."""
+"""The agent kinds, markets and strategies that a scenario can name."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ from gridbazaar.agents.dayahead.aggregators import EVAggregators, HVACAggregator
 from gridbazaar.agents.dayahead.ev import EVs
 from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
 from gridbazaar.agents.dayahead.suppliers import SVCs
+from gridbazaar.agents.device import Device, population_of
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.hubs.hub import Hubs
@@ -18,7 +20,9 @@ from gridbazaar.agents.p2p.aggregator import TCLAggregators
 from gridbazaar.agents.p2p.tcl import TCLs
 from gridbazaar.agents.population import Population
 from gridbazaar.agents.wholesale import Wholesale
+from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.market import Market
+from gridbazaar.simulation.plugins import Plugins
 from gridbazaar.simulation.protocols.dayahead import DayAheadMarket
 from gridbazaar.simulation.protocols.hubs import HubMarket
 from gridbazaar.simulation.protocols.lem import LocalMarket
@@ -43,17 +47,50 @@ _POPULATIONS: tuple[type[Population[Any]], ...] = (
 )
 
 AGENT_KINDS = {population.member.kind: population for population in _POPULATIONS}
-MARKET_KINDS: dict[str, type[Market[Any]]] = {
-    "lem": LocalMarket,
-    "microgrid": Microgrid,
-    "p2p": PeerMarket,
-    "dayahead": DayAheadMarket,
-    "hubs": HubMarket,
-}
+_MARKETS: tuple[type[Market[Any]], ...] = (
+    LocalMarket,
+    Microgrid,
+    PeerMarket,
+    DayAheadMarket,
+    HubMarket,
+)
+MARKET_KINDS = {str(market.kind): market for market in _MARKETS}
 
 
-def population_for(table: Mapping[str, Any]) -> type[Population[Any]]:
+def population_for(table: Mapping[str, Any], plugins: Plugins) -> type[Population[Any]]:
     """An `hvac` is an inverter unit unless its table says otherwise."""
-    if (table["kind"], table.get("compressor")) == ("hvac", "on_off"):
+    kind = table["kind"]
+    if (kind, table.get("compressor")) == ("hvac", "on_off"):
         return OnOffHVACs
-    return AGENT_KINDS[table["kind"]]
+    if kind in AGENT_KINDS:
+        return AGENT_KINDS[kind]
+    device = plugins.find(kind, "agents", list(AGENT_KINDS))
+    if not issubclass(device, Device):
+        raise InputError(f"'{kind}' is not a subclass of gridbazaar.extend.Device. Make it one.")
+    name = getattr(device, "kind", None)
+    if not re.fullmatch("[a-z][a-z0-9_]*", name or "") or name in (*AGENT_KINDS, "load"):
+        raise InputError(
+            f"'{kind}' needs a `kind` that no built-in agent has, in lower case, like \"battery\"."
+        )
+    return population_of(device)
+
+
+def market_for(table: Mapping[str, Any], plugins: Plugins) -> type[Market[Any]]:
+    kind = table["kind"]
+    market = MARKET_KINDS.get(kind) or plugins.find(kind, "markets", list(MARKET_KINDS))
+    if not issubclass(market, Market):
+        raise InputError(f"'{kind}' is not a subclass of gridbazaar.extend.Market or Auction.")
+    if missing := sorted(market.__abstractmethods__):
+        raise InputError(f"'{kind}' has no {missing[0]}(). Write it.")
+    return market
+
+
+def strategy_for(name: str, population: type[Population[Any]], plugins: Plugins) -> type:
+    strategy = plugins.find(name, "strategies")
+    if not any(callable(getattr(strategy, each, None)) for each in population.decisions):
+        methods = " or ".join(f"{each}()" for each in population.decisions)
+        raise InputError(
+            f"'{name}' decides nothing for an agent of kind {population.member.kind}. "
+            f"Give it {methods}."
+        )
+    return strategy

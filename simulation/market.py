@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, ClassVar, Generic
 
 from gridbazaar.agents.journal import Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Population, S, World
-from gridbazaar.agents.settings import Settings
+from gridbazaar.agents.settings import KindSettings, Settings
 from gridbazaar.environment.world import Conditions
 
 
@@ -39,9 +40,21 @@ class Repeat:
     """The number of its first iteration, if a market repeats steps more than once in a round."""
 
 
+class Stage(IntEnum):
+    """The order in which markets run their steps in a round."""
+
+    TOPOLOGY = 0
+    DAY_AHEAD = 1
+    REAL_TIME = 2
+    LOCAL = 3
+
+
 class Market(ABC, Generic[S]):
-    settings_class: ClassVar[type[Settings]]
-    day_ahead: ClassVar[bool] = False
+    kind: ClassVar[str | None] = None
+    """The built-in market that it is or stands in for, of which a scenario can have one."""
+    settings_class: ClassVar[type[Settings]] = KindSettings
+    stage: ClassVar[Stage] = Stage.LOCAL
+    prices_every_bus: ClassVar[bool] = False
     tables: ClassVar[tuple[Table, ...]] = ()
     """Those that it adds to the common ones."""
 
@@ -49,9 +62,13 @@ class Market(ABC, Generic[S]):
         self.name, self.settings, self.world = name, settings, world
         world.journal.declare(*self.tables)
         self.devices: list[Population[Any]] = []
-        """The populations whose energy it bills. A population is in one market at most."""
+        """The populations that it steers. A population is in one market at most."""
         self.control_minutes: int | None = None
         """If set, `control` runs this often from the start of the run, within rounds too."""
+
+    def prepare(self, now: Conditions) -> Iterable[Step]:
+        """The steps that come before any market clears."""
+        return ()
 
     @abstractmethod
     def exchange(self, now: Conditions) -> Iterable[Step | Repeat]:

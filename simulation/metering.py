@@ -4,6 +4,7 @@ import numpy as np
 
 from gridbazaar.agents.population import World
 from gridbazaar.agents.tables import BUSES, FEEDER, LINES, TRANSFORMERS
+from gridbazaar.agents.trader import Traders
 from gridbazaar.environment.powerflow import Flow, PowerFlowError, solve_flow
 
 _EXCESS_SHARE = 0.001
@@ -23,18 +24,30 @@ def solve_real_flow(world: World) -> float:
     except PowerFlowError as error:
         journal.event("power_flow_failed", f"{error}; the round is settled without losses")
 
-    vm_pu = flow.vm_pu if flow else np.nan
-    journal.add(BUSES, bus=grid.buses, p_mw=load_mva.real, q_mvar=load_mva.imag, vm_pu=vm_pu)
-    for table, branches in ((LINES, grid.lines), (TRANSFORMERS, grid.transformers)):
+    live = ~grid.dead
+    journal.add(
+        BUSES,
+        bus=grid.buses[live],
+        p_mw=load_mva.real[live],
+        q_mvar=load_mva.imag[live],
+        vm_pu=flow.vm_pu[live] if flow else np.nan,
+    )
+    ratings = {"limit_a": 1000 * grid.net.line.max_i_ka.to_numpy(float)}
+    for table, branches, more in (
+        (LINES, grid.lines, ratings),
+        (TRANSFORMERS, grid.transformers, {}),
+    ):
         journal.add(
             table,
             **{table.columns[1].name: branches.index},
             in_service=branches.in_service,
             loading_percent=flow.loading_percent(branches) if flow else np.nan,
             loss_mw=flow.loss_mw(branches) if flow else np.nan,
+            **more,
         )
+    unserved_mw = sum(each.unserved_kw for each in world.of_kind(Traders)) / 1000
     if flow is None:
-        journal.add(FEEDER, solved=False, import_mw=load_mw)
+        journal.add(FEEDER, solved=False, import_mw=load_mw, unserved_mw=unserved_mw)
         return load_mw
     total = complex(flow.import_mva.sum())
     journal.add(
@@ -43,6 +56,7 @@ def solve_real_flow(world: World) -> float:
         import_mw=total.real,
         import_mvar=total.imag,
         loss_mw=total.real - load_mw,
+        unserved_mw=unserved_mw,
     )
     _report_excess(world, flow)
     return total.real

@@ -10,11 +10,15 @@ from gridbazaar.agents.journal import Journal, Rows
 from gridbazaar.agents.load import FixedLoads
 from gridbazaar.agents.mailbox import Mailbox
 from gridbazaar.agents.population import World
+from gridbazaar.agents.settings import KindSettings, StrategySettings
+from gridbazaar.agents.strategy import Strategies
 from gridbazaar.agents.tables import COMMON
 from gridbazaar.environment.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.simulation.arrow import ArrowTables
-from gridbazaar.simulation.kinds import MARKET_KINDS, population_for
+from gridbazaar.simulation.coupling import open_markets
+from gridbazaar.simulation.disturbances import Disturbances
+from gridbazaar.simulation.kinds import market_for, population_for, strategy_for
 from gridbazaar.simulation.scenario import Study
 from gridbazaar.simulation.scheduler import Scheduler
 from gridbazaar.simulation.surroundings import build_environment
@@ -70,28 +74,30 @@ class GridModel(mesa.Model):  # type: ignore[misc]
         self.world = world = World(
             self, build_environment(scenario, journal), scenario.seed, journal
         )
+        disturbances = Disturbances(scenario.disturbances, world)
         with located("grid.source"):
             for element in ("load", "sgen"):
                 if world.environment.grid.nominal_mva(element)[0].size:
                     FixedLoads(element, world)
         for name, settings in scenario.agents.items():
             with located(f"agents.{name}", type(settings).model_fields):
-                population_for(dict(settings))(name, settings, world)
-        markets = []
-        for name, settings in scenario.markets.items():
-            with located(f"markets.{name}", type(settings).model_fields):
-                markets.append(MARKET_KINDS[settings.kind](name, settings, world))
-        kinds = {settings.kind for settings in scenario.markets.values()}
-        for name, population in world.populations.items():
-            if population.needs_market not in (None, *kinds):
-                raise InputError(
-                    f'agents.{name}: needs a market of kind "{population.needs_market}". Add one.'
-                )
+                self._populate(name, settings)
+        makers = {n: market_for(dict(t), self.study.plugins) for n, t in scenario.markets.items()}
+        markets = open_markets(scenario.markets, makers, world)
         if len(set(world.agent_ids)) < len(world.agent_ids):
             twice = Counter(world.agent_ids).most_common(1)[0][0]
             raise InputError(f"agents: two agents would be called '{twice}'. Rename a population.")
+        disturbances.meet_agents()
         for population in world.populations.values():
             population.introduce()
-        self._scheduler = Scheduler(
-            world, Mailbox(scenario.messages, scenario.seed, journal), markets
-        )
+        mailbox = Mailbox(scenario.messages, scenario.seed, journal)
+        self._scheduler = Scheduler(world, mailbox, markets, disturbances)
+
+    def _populate(self, name: str, settings: KindSettings) -> None:
+        maker = population_for(dict(settings), self.study.plugins)
+        population = maker(name, settings, self.world)
+        if isinstance(settings, StrategySettings) and settings.strategy:
+            strategy = strategy_for(settings.strategy, maker, self.study.plugins)
+            population.strategies = Strategies(
+                population.agents, strategy, settings.strategy_options
+            )

@@ -85,7 +85,7 @@ def _record(
 
 
 def _describe(model: GridModel, folder: Path) -> dict[str, Any]:
-    """Write the scenario and the network, and return the manifest."""
+    """Write the scenario, the user's code and the network, and return the manifest."""
     study, inputs = model.study, {}
     scenario = study.scenario.model_dump(exclude_none=True)
     for key, path in study.input_files.items():
@@ -95,6 +95,12 @@ def _describe(model: GridModel, folder: Path) -> dict[str, Any]:
             shutil.copy(path, folder / "inputs")
             inputs[key]["path"] = f"inputs/{path.name}"
             assign(scenario, key, inputs[key]["path"])
+    for name, path in study.plugins.files.items():
+        copy = folder / layout.CODE / name
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, copy)
+        inputs[name] = {"path": f"{layout.CODE}/{name}", "sha256": _sha256(copy)}
+    scenario["import_paths"] = [layout.CODE] if study.plugins.files else []
     layout.write_text(folder / layout.SCENARIO, tomli_w.dumps(scenario))
     layout.write_text(folder / layout.NETWORK, pp.to_json(model.world.environment.grid.net))
     return {
@@ -104,6 +110,7 @@ def _describe(model: GridModel, folder: Path) -> dict[str, Any]:
         "seed": study.scenario.seed,
         "rounds": study.scenario.time.rounds,
         "rounds_done": 0,
+        "priced_by": model.world.closer,
         "tables": sorted(model.world.journal.tables),
         "versions": {
             "gridbazaar": __version__,

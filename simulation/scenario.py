@@ -17,6 +17,7 @@ from gridbazaar.environment.readers.text import read_text
 from gridbazaar.environment.sources import BUNDLED
 from gridbazaar.simulation.catalogue import bundled_scenarios
 from gridbazaar.simulation.overrides import assign, is_data, plain
+from gridbazaar.simulation.plugins import Plugins, import_path
 from gridbazaar.simulation.schema import Scenario
 from gridbazaar.simulation.validation import validate
 
@@ -30,6 +31,7 @@ class Study:
     scenario: Scenario
     name: str
     origin: str
+    plugins: Plugins
 
     spool: tempfile.TemporaryDirectory[str] | None = None
     """Holds the files that stand for objects given from Python."""
@@ -42,6 +44,7 @@ class Study:
 
 def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Study:
     """Paths in a file are relative to it; those in `overrides`, to the working directory."""
+    folders = []
     if isinstance(source, Mapping):
         data, name, origin = plain(source), "scenario", "scenario"
     else:
@@ -50,12 +53,18 @@ def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None)
         with located(origin):
             data, name = _read_toml(path), path.stem
         _anchor_paths(data, path.parent)
+        folders.append(str(path.parent.resolve()))
     with located(origin):
         for key, value in (overrides or {}).items():
             assign(data, key, value)
         spool = _spool(data)
         _anchor_paths(data, Path.cwd())
-        return Study(validate(data), name, origin, spool)
+        _name_classes(data)
+        listed = data.get("import_paths", [])
+        if not isinstance(listed, list) or not all(isinstance(each, str) for each in listed):
+            raise InputError('import_paths: give a list of folders, like ["strategies"].')
+        plugins = Plugins([*listed, *folders, str(Path.cwd().resolve())])
+        return Study(validate(data, plugins), name, origin, plugins, spool)
 
 
 def _find(source: str) -> Path:
@@ -103,9 +112,23 @@ def _is_path(name: str, source: Any) -> bool:
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
     for name, table, key in _file_keys(data):
         if _is_path(name, table[key]):
-            # A scenario written on Windows has backslashes in its paths.
-            path = Path(table[key].replace("\\", "/")).expanduser()
-            table[key] = str((folder / path).resolve())
+            table[key] = _anchored(table[key], folder)
+    if isinstance(listed := data.get("import_paths"), list):
+        listed[:] = [_anchored(each, folder) if isinstance(each, str) else each for each in listed]
+
+
+def _anchored(path: str, folder: Path) -> str:
+    # A scenario written on Windows has backslashes in its paths.
+    return str((folder / Path(path.replace("\\", "/")).expanduser()).resolve())
+
+
+def _name_classes(data: dict[str, Any]) -> None:
+    """From Python a class can stand for its import path."""
+    for tables in (data.get("agents"), data.get("markets")):
+        for table in tables.values() if isinstance(tables, dict) else ():
+            for key in ("kind", "strategy") if isinstance(table, dict) else ():
+                if isinstance(table.get(key), type):
+                    table[key] = import_path(table[key])
 
 
 def _spool(data: dict[str, Any]) -> tempfile.TemporaryDirectory[str] | None:

@@ -1,6 +1,7 @@
 """Advances one round. It knows no market by name."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 from typing import Any
 
@@ -8,18 +9,27 @@ import numpy as np
 
 from gridbazaar.agents.mailbox import Mailbox, Post
 from gridbazaar.agents.population import Population, World
+from gridbazaar.agents.strategy import blamed_on
 from gridbazaar.agents.tables import ENVIRONMENT, ITERATIONS
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.errors import ClearingError
+from gridbazaar.simulation.disturbances import Disturbances
 from gridbazaar.simulation.market import Market, Repeat, Step
 from gridbazaar.simulation.metering import solve_real_flow
 
 
 class Scheduler:
-    def __init__(self, world: World, mailbox: Mailbox, markets: Sequence[Market[Any]]) -> None:
-        self._world, self._mailbox = world, mailbox
-        self._markets = sorted(markets, key=lambda market: not market.day_ahead)
+    def __init__(
+        self,
+        world: World,
+        mailbox: Mailbox,
+        markets: Sequence[Market[Any]],
+        disturbances: Disturbances,
+    ) -> None:
+        """`markets` are in the order in which they settle."""
+        self._world, self._mailbox, self._disturbances = world, mailbox, disturbances
+        self._settling, self._markets = markets, sorted(markets, key=lambda market: market.stage)
         self._market_of: dict[str, Market[Any]] = {}
         for market in markets:
             for population in market.devices:
@@ -38,19 +48,26 @@ class Scheduler:
         columns = (column.name for column in ENVIRONMENT.columns)
         world.journal.add(ENVIRONMENT, **{name: getattr(now, name) for name in columns})
         self._mailbox.open_round(round_)
+        self._disturbances.begin_round(round_, self._mailbox)
         for population in populations:
             population.begin_round(now)
 
         for market in self._markets:
-            self._exchange(market, now)
+            with _answering_for(market, "prepare", now):
+                self._run(market, market.prepare(now), now)
+        for market in self._markets:
+            with _answering_for(market, "exchange", now):
+                self._exchange(market, now)
+        self._disturbances.cut_supply(now)
 
         for market in self._markets:
             self._operate(market.devices, market, now)
         self._operate([p for p in populations if p.name not in self._market_of], None, now)
 
         import_mw = solve_real_flow(world)
-        for market in self._markets:
-            market.settle(now, import_mw)
+        for market in self._settling:
+            with _answering_for(market, "settle", now):
+                market.settle(now, import_mw)
         for population in populations:
             population.end_round(now)
 
@@ -68,7 +85,7 @@ class Scheduler:
     def _run(
         self,
         market: Market[Any],
-        steps: Sequence[Step],
+        steps: Iterable[Step],
         now: Conditions,
         iteration: int = 0,
         minute: int = 0,
@@ -115,3 +132,12 @@ class Scheduler:
                 mean += np.multiply(drawn, (until - minute) / now.minutes)
         for population, mean in zip(populations, means, strict=True):
             population.power_kw, population.reactive_kvar = mean
+
+
+def _answering_for(
+    market: Market[Any], method: str, now: Conditions
+) -> AbstractContextManager[None]:
+    """An error in a user's market is bad input. One in a built-in market keeps its traceback."""
+    if market.kind:
+        return nullcontext()
+    return blamed_on(f"markets.{market.name}", f"{type(market).__name__}.{method}", now.round)

@@ -11,7 +11,7 @@ from gridbazaar.agents.settings import KindSettings, Settings
 from gridbazaar.environment.ceilings import MOST_ROUNDS
 
 
-def _instant(value: Any) -> datetime:
+def instant(value: Any) -> datetime:
     try:
         time = datetime.fromisoformat(value) if isinstance(value, str) else value
     except ValueError:
@@ -45,7 +45,7 @@ def _source(least: float, most: float) -> BeforeValidator:
 
 
 class TimeSettings(Settings):
-    start: Annotated[datetime, BeforeValidator(_instant)] = _instant("2022-07-10T00:00:00-05:00")
+    start: Annotated[datetime, BeforeValidator(instant)] = instant("2022-07-10T00:00:00-05:00")
     """The start of round 0. Its UTC offset is the local time of the whole run."""
     rounds: int = Field(96, ge=1, le=MOST_ROUNDS)
     """How many rounds to run."""
@@ -123,6 +123,8 @@ class RecordSettings(Settings):
 class Scenario(Settings):
     seed: int = Field(1, ge=0, lt=2**63)
     """Fixes every random draw."""
+    import_paths: list[str] = []
+    """Folders that hold your own modules, besides the scenario's folder and the working one."""
     time: TimeSettings = TimeSettings()
     grid: GridSettings
     prices: PriceSettings = PriceSettings()
@@ -132,3 +134,4 @@ class Scenario(Settings):
     record: RecordSettings = RecordSettings()
     markets: dict[str, SerializeAsAny[KindSettings]] = {}
     agents: dict[str, SerializeAsAny[KindSettings]] = {}
+    disturbances: dict[str, SerializeAsAny[KindSettings]] = {}

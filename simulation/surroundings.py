@@ -2,15 +2,17 @@
 
 from functools import cache, partial
 
+import numpy as np
 import pandapower as pp
 
 from gridbazaar.agents.journal import Journal
 from gridbazaar.environment.ceilings import MOST_BUSES, refuse_above
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.faults import Network
 from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.networks import fuse_ideal_lines, load_network, rate_lines
+from gridbazaar.environment.networks import fuse_ideal_lines, lines_between, load_network
 from gridbazaar.environment.readers.options import Options
 from gridbazaar.environment.series import load_factors, prices_per_mwh
 from gridbazaar.environment.weather import open_weather
@@ -37,9 +39,16 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
                 f"the weather station's zone is {hours:g} hours from that of time.start, so its "
                 "noon is not the run's noon",
             )
-    limits = Limits(_build_grid(scenario.grid, journal))
     return Environment(
-        clock, limits, weather, weather_source, wholesale, shape, scenario.grid.load_scale
+        clock=clock,
+        network=Network(Limits(_build_grid(scenario.grid, journal))),
+        weather=weather,
+        forecast=weather,
+        weather_source=weather_source,
+        wholesale_per_mwh=np.array(wholesale),
+        forecast_per_mwh=np.array(wholesale),
+        load_shape=shape,
+        load_scale=scenario.grid.load_scale,
     )
 
 
@@ -73,7 +82,8 @@ def _adjust(net: pp.pandapowerNet, settings: GridSettings) -> None:
     if settings.line_limit_a is not None:
         net.line["max_i_ka"] = settings.line_limit_a / 1000
     with located("grid.line_limits_a"):
-        rate_lines(net, settings.line_limits_a)
+        for ends, limit_a in settings.line_limits_a.items():
+            net.line.loc[lines_between(net, ends), "max_i_ka"] = limit_a / 1000
     if settings.min_vm_pu is not None:
         net.bus["min_vm_pu"] = settings.min_vm_pu
     if settings.max_vm_pu is not None:

@@ -1,26 +1,65 @@
 """Checks a scenario against its schema, and says in plain words what is wrong."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 
-from gridbazaar.agents.settings import Settings
-from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS, population_for
+from gridbazaar.agents.settings import Settings, StrategySettings
+from gridbazaar.environment.errors import InputError, located, suggest
+from gridbazaar.simulation.disturbance_settings import DISTURBANCE_KINDS
+from gridbazaar.simulation.kinds import (
+    AGENT_KINDS,
+    MARKET_KINDS,
+    market_for,
+    population_for,
+    strategy_for,
+)
+from gridbazaar.simulation.plugins import Plugins
 from gridbazaar.simulation.schema import Scenario
 
 T = TypeVar("T", bound=Settings)
 
 
-def validate(data: Mapping[str, Any]) -> Scenario:
-    sections: dict[str, Mapping[str, Any]] = {"markets": MARKET_KINDS, "agents": AGENT_KINDS}
-    tables = {key: _by_kind(key, data.get(key, {}), kinds) for key, kinds in sections.items()}
-    return _parse(Scenario, {**data, **tables}, ())
+def validate(data: Mapping[str, Any], plugins: Plugins) -> Scenario:
+    def agents(table: Mapping[str, Any]) -> type[Settings]:
+        return population_for(table, plugins).settings_class
+
+    def markets(table: Mapping[str, Any]) -> type[Settings]:
+        return market_for(table, plugins).settings_class
+
+    def disturbances(table: Mapping[str, Any]) -> type[Settings]:
+        if (kind := table["kind"]) not in DISTURBANCE_KINDS:
+            raise InputError(f"'{kind}' is not known. {suggest(kind, DISTURBANCE_KINDS)}")
+        return DISTURBANCE_KINDS[kind]
+
+    tables = {
+        section: _by_kind(section, data.get(section, {}), kinds, schema_for)
+        for section, kinds, schema_for in (
+            ("markets", list(MARKET_KINDS), markets),
+            ("agents", list(AGENT_KINDS), agents),
+            ("disturbances", list(DISTURBANCE_KINDS), disturbances),
+        )
+    }
+    for name, settings in tables["agents"].items():
+        if isinstance(settings, StrategySettings):
+            with located(f"agents.{name}.strategy"):
+                if settings.strategy is not None:
+                    strategy_for(
+                        settings.strategy, population_for(dict(settings), plugins), plugins
+                    )
+                elif settings.strategy_options:
+                    raise InputError("is missing, though there are strategy_options. Add it.")
+    return _parse(Scenario, {**data, **tables, "import_paths": plugins.used_folders}, ())
 
 
-def _by_kind(section: str, tables: Any, kinds: Mapping[str, Any]) -> dict[str, Settings]:
+def _by_kind(
+    section: str,
+    tables: Any,
+    kinds: Sequence[str],
+    schema_for: Callable[[Mapping[str, Any]], type[Settings]],
+) -> dict[str, Settings]:
     if not isinstance(tables, dict):
         raise InputError(f"{section}: write a table for each, like [{section}.NAME].")
     parsed = {}
@@ -36,10 +75,9 @@ def _by_kind(section: str, tables: Any, kinds: Mapping[str, Any]) -> dict[str, S
                 f"{place}.kind is missing. Give one of: {', '.join(kinds)}."
                 + (f" {near}" if near.startswith("Did") else "")
             )
-        if not isinstance(kind, str) or kind not in kinds:
-            raise InputError(f"{place}.kind: '{kind}' is not known. {suggest(str(kind), kinds)}")
-        maker = population_for(table) if section == "agents" else kinds[kind]
-        parsed[name] = _parse(maker.settings_class, table, (section, name))
+        with located(f"{place}.kind"):
+            schema = schema_for({**table, "kind": str(kind)})
+        parsed[name] = _parse(schema, table, (section, name))
     return parsed
 
 

@@ -26,7 +26,7 @@ FORGERIES = [
     ("bids", "agent_id == 'dso'", {"cleared_kw": -1}, "Awards add up to the plan"),
     ("ledger", "agent_id == 'dso'", {"amount": 0.01}, "Money sums to zero"),
     ("ledger", "agent_id == 'hvac-1'", {"amount": 0.01}, "Bills are energy times price"),
-    ("ledger", "agent_id == 'hvac-1'", {"energy_kwh": 0.01}, "Billed energy was drawn"),
+    ("ledger", "agent_id == 'hvac-1'", {"energy_kwh": 0.01}, "Each kWh is billed once"),
     ("totals", "population == 'hvac'", {"amount": 1}, "Totals match the ledger"),
     ("history_hvac", "round == 1", {"indoor_c": 0.01}, "Rooms follow their heat balance"),
     ("history_hvac", "round == 1", {"max_c": -1}, "Rooms keep their band if they can"),

@@ -6,8 +6,8 @@ import pytest
 from checks import assert_sound
 
 import gridbazaar
-from gridbazaar.agents import dso
 from gridbazaar.markets.errors import ClearingError
+from gridbazaar.simulation.protocols import lem
 
 
 def rooms_of(run):
@@ -148,7 +148,7 @@ def test_fixed_loads_and_thermostats_are_shed_too(simulate):
 
 
 def test_a_failed_clearing_is_marked_reuses_nothing_and_the_run_goes_on(simulate, monkeypatch):
-    real, calls = dso.clear_on_network, []
+    real, calls = lem.clear_on_network, []
 
     def third_call_fails(*arguments):
         calls.append(1)
@@ -156,7 +156,7 @@ def test_a_failed_clearing_is_marked_reuses_nothing_and_the_run_goes_on(simulate
             raise ClearingError("made to fail")
         return real(*arguments)
 
-    monkeypatch.setattr(dso, "clear_on_network", third_call_fails)
+    monkeypatch.setattr(lem, "clear_on_network", third_call_fails)
     run = simulate()
     assert_sound(run)
     prices = run.table("prices")

@@ -10,7 +10,7 @@ from gridbazaar.agents.population import Member, Population
 from gridbazaar.agents.settings import KindSettings
 from gridbazaar.markets.messages import Price
 from gridbazaar.simulation import kinds
-from gridbazaar.simulation.market import Market, Progress, Repeat, Step
+from gridbazaar.simulation.market import Market, Progress, Repeat, Stage, Step
 
 
 class Lamp(Member):
@@ -64,7 +64,7 @@ class Toy(Market):
 
 
 class Early(Market):
-    settings_class, day_ahead = KindSettings, True
+    stage = Stage.DAY_AHEAD
 
     def exchange(self, now):
         hello = Step("hello", lambda post: post.send(Price([0], [0], [1.0])))

@@ -14,10 +14,12 @@ from gridbazaar.agents.dayahead.aggregate_model import (
     vehicle_fleet,
 )
 from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Member, Population, State, World
-from gridbazaar.agents.settings import Buses, HourRange, KindSettings, ShareRange
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.agents.party import Parties, Party
+from gridbazaar.agents.population import State, World
+from gridbazaar.agents.settings import Buses, HourRange, ShareRange, StrategySettings
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import (
     BuildingReport,
     Command,
@@ -29,7 +31,7 @@ from gridbazaar.markets.messages import (
 )
 
 
-class AggregatorSettings(KindSettings):
+class AggregatorSettings(StrategySettings):
     buses: Buses
     """One aggregator stands at each, and has the devices of its kind on that bus."""
 
@@ -53,7 +55,7 @@ class EVAggregatorSettings(AggregatorSettings):
 A = TypeVar("A", bound=AggregatorSettings)
 
 
-class Aggregator(Member):
+class Aggregator(Party):
     """It draws nothing itself: its devices are agents on the same bus."""
 
     scheduled_kw = State("What it submitted for this hour")
@@ -72,17 +74,18 @@ class EVAggregator(Aggregator):
     kind = "ev_aggregator"
 
 
-class Aggregators(Population[A]):
+class Aggregators(Parties[A]):
     """Arrays by hour have a row for each aggregator."""
 
     needs_market = "dayahead"
+    decisions = {"schedule": "dayahead"}
     report_class: ClassVar[type[Message]]
 
     def __init__(self, name: str, settings: A, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.array(settings.buses), [name] if len(settings.buses) == 1 else None)
+        self.enrol_one_per_bus(settings.buses)
         self.scheduled_kw, self.actual_kw, self.price_per_mwh = np.zeros((3, self.count))
-        self._behind_kw = np.zeros(self.count)
+        self._behind_kw, self._strayed_kw = np.zeros((2, self.count))
 
     def open_market(
         self, dso: Ints, sizes: Ints, meter_kw: Callable[[], Floats], step_hours: float
@@ -108,10 +111,12 @@ class Aggregators(Population[A]):
                             "bound_relaxed", f"{name} cannot keep its {fleet.relaxed}"
                         )
 
-    def submit(self, post: Post) -> None:
+    def submit(self, post: Post, final: bool) -> None:
         """The plan that came, or else its usual load."""
         for rows, plan in post.receive(Schedule, self):
             self.schedule_kw[rows] = plan.power_kw
+        if final:
+            self.schedule_kw = self.strategies.numbers("schedule", post.now, self.schedule_kw, 0.0)
         post.send(Schedule(self.numbers, self._dso, self.schedule_kw))
 
     def read_prices(self, post: Post) -> None:
@@ -123,6 +128,18 @@ class Aggregators(Population[A]):
             self.schedule_kw[:, hour],
             self._prices_per_mwh[:, hour],
         )
+
+    def expected_kva(self, now: Conditions) -> Phasors:
+        """Its schedule, and as much more as its devices drew beyond it in the last round."""
+        return np.asarray((self.scheduled_kw + self._strayed_kw).clip(min=0) + 0j)
+
+    def read_meter(self) -> None:
+        self.actual_kw = self.meter_kw()
+        self._strayed_kw = self.actual_kw - self.scheduled_kw
+
+    @property
+    def metered_kva(self) -> Phasors:
+        return np.asarray(self.actual_kw + 0j)
 
     def dispatch(self, post: Post) -> None:
         """Algorithm 2. What rounding or an override leaves over is made up within the hour."""
@@ -159,7 +176,7 @@ class HVACAggregators(Aggregators[HVACAggregatorSettings]):
         self.fit_a, self.fit_b, self.fit_g_c = np.full((3, self.count), np.nan)
 
     def _model(self, row: int, reports: BuildingReport, day: Day) -> Fleet:
-        settings, outdoor_c = self.settings, day.hourly(self.world.environment.weather.outdoor_c)
+        settings, outdoor_c = self.settings, day.hourly(self.world.environment.forecast.outdoor_c)
         sign = -1 if reports.heating.mean() > 0.5 else 1
         if sign < 0:
             outdoor_c = -outdoor_c

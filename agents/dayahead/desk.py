@@ -8,10 +8,10 @@ import numpy as np
 
 from gridbazaar.agents.dso import DSO, record_limit
 from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.load import forecast_mva
+from gridbazaar.agents.load_forecast import LoadForecast
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.tables import BIDS, MARKET, PRICES
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
@@ -25,7 +25,9 @@ CLEARED_HOURS = Table(
     (
         ROUND,
         MARKET,
-        Column("load_mw", "float", "Fixed load plus the aggregators' schedules"),
+        Column(
+            "load_mw", "float", "The aggregators' schedules plus the forecast of all other load"
+        ),
         Column("generation_cost", "float", "Eq. 26a, for this round"),
         Column("import_mw", "float", "By the linear model"),
         Column("ac_import_mw", "float", "By an AC power flow of the same schedule"),
@@ -35,15 +37,13 @@ CLEARED_HOURS = Table(
 
 
 class DayAheadDesk:
-    """It forecasts the fixed loads itself. An aggregator's last word on its load stands."""
+    """An aggregator's last word on its load stands."""
 
-    def __init__(self, dso: DSO, aggregators: Ints, cap_per_mwh: float) -> None:
-        self._dso, self._aggregators, self._cap_per_mwh = (
-            dso,
-            aggregators,
-            cap_per_mwh,
-        )
-        self._world = dso.world
+    def __init__(
+        self, dso: DSO, aggregators: Ints, forecast: LoadForecast, cap_per_mwh: float
+    ) -> None:
+        self._dso, self._aggregators, self._cap_per_mwh = dso, aggregators, cap_per_mwh
+        self._world, self.forecast = dso.world, forecast
 
     def open_day(self, day: Day) -> None:
         self._day = day
@@ -62,11 +62,12 @@ class DayAheadDesk:
         if not quotes:
             raise ClearingError("the wholesale prices did not reach the DSO")
         offers = [offer for _, offer in post.receive(DayOffer, self._dso)]
-        self._units = np.concatenate([np.zeros(0, int), *(offer.sender for offer in offers)])
-        self._fixed_mva = forecast_mva(self._world, self._day)
+        self._units = joined(offer.sender for offer in offers)
+        self._fixed_mva = self.forecast.load_mva
+        networks = self._dso.planned_networks or [environment.network.intact] * self._day.hour_count
         self.hours = [
             linearise(
-                environment.limits,
+                networks[hour],
                 self._supply(offers, hour),
                 self._fixed_mva[hour],
                 load_mw,
@@ -103,10 +104,17 @@ class DayAheadDesk:
             at_bus = prices[world.environment.grid.positions(world.agent_buses[to])]
             post.send(DayAward(self._dso.numbers, to, kva.real, kva.imag, at_bus))
 
+    def committed_kw(self, hour: int) -> Floats:
+        """By agent, for all of the run: what the units and the aggregators were cleared to draw."""
+        power_kw = np.zeros(len(self._world.agent_ids))
+        power_kw[self._units] = -1000 * self.outcomes[hour].unit_mva.real
+        power_kw[self._aggregators] = 1000 * self._schedules_mw[:, hour]
+        return power_kw
+
     def record(self, market: str, hour: int, hours: float) -> Prices:
         """Enter one round of `hours` within a cleared hour."""
         world, model, outcome = self._world, self.hours[hour], self.outcomes[hour]
-        grid, journal, supply = world.environment.grid, world.journal, model.supply
+        grid, journal, supply = model.limits.grid, world.journal, model.supply
         import_mw, vm_pu = model.predict(outcome.load_mva)
         journal.add(
             PRICES,
@@ -159,20 +167,19 @@ class DayAheadDesk:
 
     def _by_bus_mw(self) -> Floats:
         """The aggregators' load by hour and bus."""
-        grid = self._world.environment.grid
-        at = np.eye(grid.buses.size)[grid.positions(self._world.agent_buses[self._aggregators])]
-        return np.asarray(self._schedules_mw.T @ at)
+        buses = self._world.agent_buses[self._aggregators]
+        return self._world.environment.grid.by_hour_and_bus(buses, self._schedules_mw)
 
     def _supply(self, offers: Sequence[DayOffer], hour: int) -> Supply:
-        def joined(parts: list[Floats], *shape: int) -> Floats:
+        def stacked(parts: list[Floats], *shape: int) -> Floats:
             return np.concatenate([np.zeros((0, *shape)), *parts])
 
         widths = [o.price_per_mwh.shape[1] for o in offers for _ in range(len(o))]
         return Supply(
             bus=self._world.agent_buses[self._units],
-            fixed_mvar=joined([o.kvar for o in offers], 2) / 1000,
-            mvar_per_mw=joined([o.kvar_per_kw for o in offers], 2),
+            fixed_mvar=stacked([o.kvar for o in offers], 2) / 1000,
+            mvar_per_mw=stacked([o.kvar_per_kw for o in offers], 2),
             block_unit=np.repeat(np.arange(self._units.size), np.array(widths, dtype=int)),
-            block_mw=joined([o.quantity_kw[:, hour].ravel() for o in offers]) / 1000,
-            block_per_mwh=joined([o.price_per_mwh.ravel() for o in offers]),
+            block_mw=stacked([o.quantity_kw[:, hour].ravel() for o in offers]) / 1000,
+            block_per_mwh=stacked([o.price_per_mwh.ravel() for o in offers]),
         )

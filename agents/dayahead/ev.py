@@ -16,7 +16,8 @@ from gridbazaar.agents.settings import (
     Normal,
     ShareRange,
 )
-from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.storage import Store
 from gridbazaar.environment.world import Conditions
@@ -72,6 +73,7 @@ class EVs(Population[EVSettings]):
     member = EV
     settings_class = EVSettings
     needs_market = "dayahead"
+    decisions = {"priority": "dayahead"}
 
     aggregator: Ints
 
@@ -106,6 +108,10 @@ class EVs(Population[EVSettings]):
 
         return self.trip_kwh * (done(end_h) - done(start_h))
 
+    def forecast_kva(self, day: Day) -> Phasors:
+        mean_kw = 2 * self.trip_kwh / self.settings.efficiency / 24
+        return np.repeat(mean_kw[:, None] + 0j, day.hour_count, axis=1)
+
     def begin_round(self, now: Conditions) -> None:
         self.driven_kwh, self.lacking_kwh = np.zeros((2, self.count))
 
@@ -138,7 +144,8 @@ class EVs(Population[EVSettings]):
             (self.leave_hour - self._hour) % 24, (self.return_hour - self._hour) % 24
         )
         staying = (self._drawing_kw > 0) & (most_kw == self.charge_kw)
-        self._priority = np.where(short_kwh > 0, 3 - wait_h / 24, staying - self.soc)
+        usual = np.where(short_kwh > 0, 3 - wait_h / 24, staying - self.soc)
+        self._priority = self.strategies.numbers("priority", post.now, usual)
         needy = (short_kwh > 0) & (wait_h < short_kwh / self.charge_kw + _RESERVE_H)
         self._most_kw = most_kw * self._first_in_line(most_kw > 1e-6)
         self._least_kw = self._most_kw * needy

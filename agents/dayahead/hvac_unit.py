@@ -8,7 +8,7 @@ from pydantic import Field
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.settings import Bell, Normal, PositiveRange, Range
 from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.buildings import temperature_after_c
 from gridbazaar.markets.messages import BuildingReport, Command, Readiness
 
@@ -45,7 +45,7 @@ class OnOffHVACs(SwitchedUnits[OnOffHVACSettings]):
     member = OnOffHVAC
     settings_class = OnOffHVACSettings
 
-    aggregator: Ints
+    decisions = {"priority": "dayahead"}
 
     def report(self, post: Post) -> None:
         building = (self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop, self.rated_kw)
@@ -78,7 +78,7 @@ class OnOffHVACs(SwitchedUnits[OnOffHVACSettings]):
                 self.aggregator,
                 self.rated_kw * must,
                 self.rated_kw * may,
-                self.need(self.indoor_c),
+                self.strategies.numbers("priority", post.now, self.need(self.indoor_c)),
                 np.array([False]),
             )
         )

@@ -8,9 +8,10 @@ from pydantic import Field
 
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Member, Population, State, World
+from gridbazaar.agents.party import Parties, Party
+from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import Buses, KindSettings, kvar_per_kw
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import DayAward, DayOffer
@@ -29,14 +30,14 @@ class SVCSettings(KindSettings):
     """What it can supply or absorb."""
 
 
-class SVC(Member):
+class SVC(Party):
     """Without an award it is idle."""
 
     kind = "svc"
     output_kvar = State("Reactive power supplied")
 
 
-class SVCs(Population[SVCSettings]):
+class SVCs(Parties[SVCSettings]):
     member = SVC
     settings_class = SVCSettings
     needs_market = "dayahead"
@@ -46,12 +47,15 @@ class SVCs(Population[SVCSettings]):
         self.enrol(np.array(settings.buses))
         self.output_kvar = np.zeros(self.count)
 
+    def expected_kva(self, now: Conditions) -> Phasors:
+        return np.asarray(-1j * self.output_kvar)
+
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         return np.zeros(self.count), -self.output_kvar
 
 
 class Supplier:
-    """A population's offer for the day, and the award that it then follows."""
+    """A population's offer for the day, and the award that it follows until a later one."""
 
     def __init__(self, units: Generators | SVCs, dso: Ints, firm: float) -> None:
         self.units, self._dso, self._firm = units, dso, firm
@@ -62,18 +66,22 @@ class Supplier:
 
     def send_offer(self, post: Post, day: Day) -> None:
         units, kvar = self.units, np.zeros(2)
-        quantity_kw, prices = np.zeros((day.hour_count, 0)), np.zeros(0)
+        quantity_kw, prices = np.zeros((1, day.hour_count, 0)), np.zeros((1, 0))
         if isinstance(units, Generators):
-            share = day.hourly(units.share) * (self._firm if units.follows_weather else 1)
-            quantity_kw, prices = share[:, None] * units.sizes_kw, units.prices_per_mwh
+            share = units.forecast_share(day) * (self._firm if units.follows_weather else 1)
+            usual = units.sizes_kw, units.prices_per_mwh
+            sizes_kw, prices = units.strategies.blocks(
+                "offer_day", post.now, usual, units.capacity_kw, min(units.cap_per_mwh, 1e6)
+            )
+            quantity_kw = share[:, :, None] * sizes_kw[:, None]
         else:
             kvar = units.settings.rated_kvar * np.array([-1.0, 1.0])
         post.send(
             DayOffer(
                 units.numbers,
                 self._dso,
-                quantity_kw[None],
-                prices[None],
+                quantity_kw,
+                prices,
                 kvar[None],
                 self._ratios[None],
             )
@@ -97,6 +105,6 @@ class Supplier:
             return
         kw = self._kw[:, hour]
         units.awarded_kw, units.price_per_mwh = 0.0 - kw, self._price[:, hour]
-        units.kvar_per_kw = np.divide(kvar, kw, out=np.zeros(units.count), where=kw > 1e-6).clip(
-            *self._ratios
-        )
+        # One that sold nothing may yet be called on in real time, at its own power factor.
+        usual = np.full(units.count, self._ratios[1] * units.world.real_time)
+        units.kvar_per_kw = np.divide(kvar, kw, out=usual, where=kw > 1e-6).clip(*self._ratios)

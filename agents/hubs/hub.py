@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from gridbazaar.agents.hubs.settings import HubSettings
-from gridbazaar.agents.population import Member, Population, State, World
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.agents.party import Parties, Party
+from gridbazaar.agents.population import State, World
+from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.programme import Builder, Programme
 
 
-class Hub(Member):
+class Hub(Party):
     """Its demands and its plan hold through each hour."""
 
     kind = "hub"
@@ -36,17 +37,20 @@ class Hub(Member):
     traded_kw = State("Electricity bought from hubs, less that sold to them")
     import_kw = State("Electricity bought from the main grid")
     spilled_kw = State("Surplus that went to the main grid unpaid")
+    deviation_kw = State("What it drew beyond its deal, which another market bills")
     cost = State("Eq. 44: electricity, gas, discomfort and delivery, before payments")
 
 
-class Hubs(Population[HubSettings]):
+class Hubs(Parties[HubSettings]):
     member = Hub
     settings_class = HubSettings
     needs_market = "hubs"
+    decisions = {"expected_prices": "hubs", "claimed_gain": "hubs"}
+    deviation_kw: Floats
 
     def __init__(self, name: str, settings: HubSettings, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.array(settings.buses), [name] if len(settings.buses) == 1 else None)
+        self.enrol_one_per_bus(settings.buses)
         for column in Hub.tables()[0].columns[2:]:
             setattr(self, column.name, np.zeros(self.count))
         self.battery_kwh, self.heat_store_kwh = (
@@ -103,6 +107,16 @@ class Hubs(Population[HubSettings]):
                 idle | {"boiler": self._demands[1] / self.settings.boiler_efficiency}
             ] * self.count
         self._plan_kw = {name: np.array([plan[name] for plan in plans_kw]) for name in plans_kw[0]}
+        plan = self._plan_kw
+        used_kw = self._demands[0] - plan["curtailed"] + plan["boiler"]
+        used_kw += plan["battery_in"] - plan["battery_out"]
+        self._net_kw = used_kw - self.settings.chp_electric_efficiency * plan["chp"]
+
+    def forecast_kva(self, day: Day) -> Phasors:
+        return np.asarray(self._net_kw + 0j)
+
+    def expected_kva(self, now: Conditions) -> Phasors:
+        return self.forecast_kva(self._day)[:, self._day.hour_of(now.round)]
 
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         settings, hour = self.settings, self._day.hour_of(now.round)
@@ -134,14 +148,13 @@ class Hubs(Population[HubSettings]):
         self.heat_store_kwh = settings.heat_store.store.stored_after_kwh(
             self.heat_store_kwh, heat_kw, hours
         )
-        used_kw = self.electric_demand_kw - self.curtailed_kw + self.boiler_kw + battery_kw
-        return used_kw - self.chp_electric_kw, np.zeros(self.count)
+        return self._net_kw[:, hour], np.zeros(self.count)
 
     def close_round(
         self, traded_kw: Floats, delivery: Floats, prices_per_mwh: tuple[float, float], hours: float
     ) -> Floats:
         """The main grid makes up the balance. Returns the bill for electricity and gas."""
-        short_kw, self.traded_kw = self.power_kw - traded_kw, traded_kw
+        short_kw, self.traded_kw = self.power_kw - self.deviation_kw - traded_kw, traded_kw
         self.import_kw, self.spilled_kw = short_kw.clip(min=0), (-short_kw).clip(min=0)
         bill = (self.import_kw * prices_per_mwh[0] + self.gas_kw * prices_per_mwh[1]) * hours / 1000
         discomfort = self.settings.curtail_cost_per_mw2_h * (self.curtailed_kw / 1000) ** 2 * hours

@@ -10,9 +10,9 @@ from gridbazaar.agents.settings import (
     Buses,
     Efficiency,
     HourlyShares,
-    KindSettings,
     Settings,
     Share,
+    StrategySettings,
 )
 from gridbazaar.environment.storage import Store
 
@@ -42,7 +42,7 @@ class StoreSettings(Settings):
         )
 
 
-class HubSettings(KindSettings):
+class HubSettings(StrategySettings):
     kind: Literal["hub"]
     buses: Buses
     """One hub stands at each, with a power factor of 1."""

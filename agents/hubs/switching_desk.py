@@ -1,15 +1,19 @@
 """The DSO's side of the hubs' market. It sees only net loads."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.load import forecast_mva
+from gridbazaar.agents.hubs.hub import Hubs
+from gridbazaar.agents.load_forecast import LoadForecast
 from gridbazaar.agents.mailbox import Post
+from gridbazaar.agents.population import numbers_of
 from gridbazaar.agents.settings import Settings
-from gridbazaar.environment.arrays import Bools, Ints, Phasors
+from gridbazaar.agents.strategy import NonsenseError
+from gridbazaar.environment.arrays import Bools, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.distances import loss_mw_per_mw2
 from gridbazaar.environment.errors import InputError, located
@@ -35,12 +39,15 @@ class SwitchingSettings(Settings):
 
 
 class SwitchingDesk:
-    def __init__(self, dso: DSO, hubs: Ints, settings: SwitchingSettings) -> None:
-        self._dso, self._hubs, self._settings = dso, hubs, settings
+    def __init__(self, dso: DSO, hubs: Sequence[Hubs], settings: SwitchingSettings) -> None:
+        self._dso, self._hubs, self._settings = dso, numbers_of(hubs), settings
+        self.forecast = LoadForecast(dso, hubs)
         self._environment = environment = dso.world.environment
         self._topology: Bools = ~environment.grid.lines.in_service
-        self._built = {self._topology.tobytes(): environment.limits}
+        self._built = {self._topology.tobytes(): environment.network.intact}
         self._planner: Planner | None = None
+        if dso.strategies and not settings.reconfigure:
+            raise InputError("reconfigure: is false, so the DSO's strategy has no effect. Set it.")
         if settings.reconfigure:
             with located("reconfigure"):
                 self._network = Switchable(environment.grid)
@@ -51,11 +58,11 @@ class SwitchingDesk:
                 )
 
     def open_day(self, day: Day) -> None:
-        self._fixed_mva = forecast_mva(self._dso.world, day)
-        self._prices_per_mwh = day.hourly(self._environment.wholesale_per_mwh)
+        self._dso.planned_networks = None
+        self._prices_per_mwh = self._environment.day_ahead_per_mwh(day)
         self._net_mw = np.zeros((self._hubs.size, day.hour_count))
         self.switching = Switching(np.tile(self._topology, (day.hour_count, 1)), "fixed")
-        self._built = {self._topology.tobytes(): self._environment.limits}
+        self._built = {self._topology.tobytes(): self._environment.network.intact}
 
     def send_distances(self, post: Post) -> None:
         buses = self._dso.world.agent_buses[self._hubs]
@@ -83,6 +90,15 @@ class SwitchingDesk:
             self._planner = self._planner or Planner(self._network)
             weights = self._prices_per_mwh.clip(min=LEAST_WEIGHT_PER_MWH)
             self.switching = self._planner.plan(loads_mva, weights, *limit)
+        if self._dso.strategies:
+            lines = self._environment.grid.lines.index
+            usual = [lines[each].tolist() for each in self.switching.topologies]
+            chosen = self._dso.strategies.ask("open_lines", post.now, 0, usual, self._topologies)
+            self.switching = Switching(chosen, "strategy")
+
+    def commit(self, switching: Switching) -> None:
+        self.switching = switching
+        self._dso.planned_networks = [self._limits(each) for each in switching.topologies]
 
     def loss_cost(self) -> float:
         """Eq. 47, of the present plan."""
@@ -99,13 +115,27 @@ class SwitchingDesk:
     def switch(self, hour: int) -> int:
         """Put the hour's topology into effect. Returns how many lines changed."""
         before, self._topology = self._topology, self.switching.topologies[hour]
-        self._environment.limits = self._limits(self._topology)
+        self._environment.network.change(intact=self._limits(self._topology))
         return int((before != self._topology).sum())
 
     def _loads_mva(self) -> Phasors:
-        grid = self._environment.grid
-        at = np.eye(grid.buses.size)[grid.positions(self._dso.world.agent_buses[self._hubs])]
-        return np.asarray(self._fixed_mva + self._net_mw.T @ at)
+        buses = self._dso.world.agent_buses[self._hubs]
+        return self.forecast.load_mva + self._environment.grid.by_hour_and_bus(buses, self._net_mw)
+
+    def _topologies(self, open_lines: Any) -> Bools:
+        """From a strategy's open lines in each hour."""
+        grid, hours, before = self._environment.grid, self._net_mw.shape[1], self._topology
+        if not isinstance(open_lines, list) or len(open_lines) != hours:
+            raise NonsenseError(f"must return a list of open lines for each of {hours} hours")
+        topologies = np.array([np.isin(grid.lines.index, list(each)) for each in open_lines])
+        for hour, (lines, topology) in enumerate(zip(open_lines, topologies, strict=True)):
+            radial = topology.sum() == before.sum() == len(lines)
+            if not radial or self._limits(topology).grid.buses.size < grid.buses.size:
+                raise NonsenseError(f"opens {lines} in hour {hour}, which leaves no connected tree")
+            if (topology != before).sum() > self._settings.max_switchings:
+                raise NonsenseError(f"switches more lines before hour {hour} than max_switchings")
+            before = topology
+        return topologies
 
     def _limits(self, topology: Bools) -> Limits:
         if topology.tobytes() not in self._built:

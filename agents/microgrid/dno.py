@@ -1,35 +1,40 @@
 """The distribution network operator, who sells to the microgrid and buys from it."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
-from gridbazaar.agents.population import Member, State, World
-from gridbazaar.agents.settings import KindSettings
+from gridbazaar.agents.party import Parties, Party
+from gridbazaar.agents.population import State, World
+from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
-from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.markets.messages import Schedule, Tariff
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.world import Conditions
+from gridbazaar.markets.messages import Demand, Schedule, Tariff
 
 
-class DNOSettings(KindSettings):
+class DNOSettings(StrategySettings):
     kind: Literal["dno"]
 
 
-class DNOAgent(Member):
+class DNOAgent(Party):
     kind = "dno"
-    day_ahead_per_mwh = State("The mean wholesale price of this clock hour")
+    day_ahead_per_mwh = State("The day-ahead wholesale price of this clock hour")
     buy_price_per_mwh = State("What the microgrid pays for a shortage")
     sell_price_per_mwh = State("What the microgrid gets for a surplus")
     purchased_kw = State("What the MGO bought a day ahead for this round")
 
 
-class DNO(SoleAgent[DNOSettings]):
+class DNO(SoleAgent[DNOSettings], Parties[DNOSettings]):
     """Its prices keep Assumption 1, selling < day-ahead < buying, whatever their sign."""
 
     member = DNOAgent
     settings_class = DNOSettings
+    needs_market = "microgrid"
+    decisions = {"buy_price": "microgrid", "sell_price": "microgrid"}
 
     def __init__(self, name: str, settings: DNOSettings, world: World) -> None:
         super().__init__(name, settings, world)
@@ -38,13 +43,15 @@ class DNO(SoleAgent[DNOSettings]):
         )
         self.purchased_kw = np.zeros(1)
 
-    def open_market(self, rules: MicrogridSettings, mgo: Ints) -> None:
+    def open_market(self, rules: MicrogridSettings, mgo: Ints, bus: int) -> None:
         self._rules, self._mgo = rules, mgo
+        self.move_to(bus)
+        self.delivered_kva: Phasors = np.zeros(1, dtype=np.complex128)
 
     def announce_day(self, post: Post) -> None:
         environment = self.world.environment
         self._day = day = environment.clock.day(post.now.round)
-        self._day_ahead = day.hourly(environment.wholesale_per_mwh)[day.hour_of_slot]
+        self._day_ahead = environment.day_ahead_per_mwh(day)[day.hour_of_slot]
         self._purchase_kw = np.zeros(day.slots)
         post.send(self._tariff(self._day_ahead, self._day_ahead))
 
@@ -58,12 +65,32 @@ class DNO(SoleAgent[DNOSettings]):
             self._day_ahead[slot],
             self._purchase_kw[slot],
         )
-        tariff = self._tariff(self.day_ahead_per_mwh, np.array([post.now.wholesale_per_mwh]))
-        self.buy_price_per_mwh[:], self.sell_price_per_mwh[:] = (
-            tariff.buy_per_mwh[0],
-            tariff.sell_per_mwh[0],
+        now, day_ahead, margin = post.now, self.day_ahead_per_mwh, self._rules.least_margin_per_mwh
+        usual = self._tariff(day_ahead, self.real_time_per_mwh(now))
+        self.buy_price_per_mwh = buy = self.strategies.numbers(
+            "buy_price", now, usual.buy_per_mwh[0].copy(), least=day_ahead + margin
         )
-        post.send(tariff)
+        self.sell_price_per_mwh = sell = self.strategies.numbers(
+            "sell_price", now, usual.sell_per_mwh[0].copy(), most=day_ahead - margin
+        )
+        post.send(replace(usual, buy_per_mwh=buy[None], sell_per_mwh=sell[None]))
+
+    def read_expected_load(self, post: Post) -> None:
+        """Without word from the MGO it expects the last round's load."""
+        self._expected_kva = self.delivered_kva
+        for _, demand in post.receive(Demand, self):
+            self._expected_kva = demand.power_kw + 1j * demand.reactive_kvar
+
+    def expected_kva(self, now: Conditions) -> Phasors:
+        return self._expected_kva
+
+    @property
+    def metered_kva(self) -> Phasors:
+        return self.delivered_kva
+
+    def unbilled_kwh(self, hours: float) -> Floats:
+        """It uses nothing itself, so it must buy just what it has sold on."""
+        return 0.0 - self._billed_kwh
 
     def _tariff(self, day_ahead: Floats, real_time: Floats) -> Tariff:
         rules = self._rules

@@ -4,11 +4,12 @@ import numpy as np
 
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid import game, hvac_plan, purchase
+from gridbazaar.agents.microgrid.choices import chosen_appliances, chosen_offers
 from gridbazaar.agents.microgrid.earlier_days import simulate_net_loads_kw
 from gridbazaar.agents.microgrid.household import Household, Households
 from gridbazaar.agents.microgrid.scheduling import awake, choose_tasks
 from gridbazaar.agents.microgrid.settings import ECCSettings, MicrogridSettings
-from gridbazaar.agents.population import Parameter, State, World
+from gridbazaar.agents.population import Cell, Parameter, State, World
 from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
 from gridbazaar.environment.buildings import power_to_reach_kw
 from gridbazaar.environment.world import Conditions
@@ -38,12 +39,15 @@ class ECC(Household):
     curtailed_kw = State("HVAC power that it gave up for an award")
     discomfort = State("What that curtailment cost it in comfort, as money")
     curtailment_income = State("What it was paid for that curtailment")
+    curtailable_kw = Cell("In a shortage: the most that it can offer")
+    buy_price_per_mwh = Cell("The DNO's buying price in this round, as it has it")
 
 
 class ECCs(Households):
     member = ECC
     settings_class = ECCSettings
     needs_market = "microgrid"
+    decisions = dict.fromkeys(("purchase", "setpoint", "run_appliances", "offer"), "microgrid")
 
     def __init__(self, name: str, settings: ECCSettings, world: World) -> None:
         super().__init__(name, settings, world)
@@ -58,6 +62,7 @@ class ECCs(Households):
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
         self.curtailed_kw, self.discomfort, self.curtailment_income = np.zeros((3, self.count))
+        self.curtailable_kw: Floats = np.zeros(self.count)
         self.playing: Ints = np.zeros(0, dtype=np.int64)
         self._stakes: game.Stakes | None = None
 
@@ -75,30 +80,43 @@ class ECCs(Households):
         self._bought_kw = np.zeros((self.count, self.day.slots))
         if self._informed.any():
             self._bought_kw = self._choose_purchase_kw() * self._informed[:, None]
+        informed = np.flatnonzero(self._informed)
+        self._bought_kw[informed] = self.strategies.numbers(
+            "purchase", post.now, self._bought_kw[informed], least=0.0, rows=informed
+        )
         post.send(
             Schedule(self.numbers[self._informed], self._mgo, self._bought_kw[self._informed])
         )
 
-    def schedule_and_report(self, post: Post) -> None:
-        """Without the real-time prices, it goes by those that were expected a day ahead."""
+    def schedule_and_report(self, post: Post, final: bool = True) -> None:
+        """Without the real-time prices, it goes by those that were expected a day ahead.
+
+        A strategy is asked only for the `final` schedule.
+        """
         now, slot, (day_ahead, *expected) = post.now, self.slot, self._prices
         buy, sell = (np.full(self.count, prices[slot]) for prices in expected)
         for rows, tariff in post.receive(Tariff, self):
             buy[rows], sell[rows] = tariff.buy_per_mwh[:, 0], tariff.sell_per_mwh[:, 0]
-        self.planned_setpoint_c = self.sign * self._plan.setpoint_c[:, slot]
+        self.buy_price_per_mwh = buy
+        wanted_c = self.sign * self._plan.setpoint_c[:, slot]
+        if final:
+            wanted_c = self.strategies.numbers("setpoint", now, wanted_c, self.min_c, self.max_c)
+        # The plan kept clear of the band's edges in the forecast weather, and this is the real one.
+        homes, outdoor_c = self.homes, self.sign * now.outdoor_c
+        bounds_c = hvac_plan.setpoint_bounds_c(homes, outdoor_c, now.hours)
+        setpoint_c = np.clip(self.sign * wanted_c[:, None], *bounds_c)
+        self.planned_setpoint_c = self.sign * setpoint_c[:, 0]
         self.planned_hvac_kw = self._plan.power_kw[:, slot]
-        indoor_c, setpoint_c = (
-            self.sign * self.indoor_c[:, None],
-            self._plan.setpoint_c[:, slot, None],
-        )
         self.hvac_kw = hvac_plan.thermostat_kw(
-            self.homes, indoor_c, setpoint_c, self.sign * now.outdoor_c, now.hours
+            homes, self.sign * self.indoor_c[:, None], setpoint_c, outdoor_c, now.hours
         )[:, 0]
         self.running = awake(self.tasks, self.slots_left, slot)
         if self._rules.schedule_appliances:
             spare_kw = self.pv_kw + self._bought_kw[:, slot] - self.hvac_kw
             chosen = choose_tasks(self.tasks, self.slots_left, slot, spare_kw, day_ahead, buy, sell)
             self.running[self._informed] = chosen[self._informed]
+        if final:
+            self.running = chosen_appliances(self, now)
         post.send(Demand(self.numbers, self._mgo, *self.drawing()))
 
     def consider_shortage(self, post: Post) -> None:
@@ -125,9 +143,11 @@ class ECCs(Households):
                 now.hours,
             )
             most_kw = self.hvac_kw - np.maximum(self.least_kw, bearable_kw[:, 0])
+            self.curtailable_kw, self.buy_price_per_mwh[rows] = most_kw, stakes.buy_per_mwh
             segment_kw = np.maximum(self.rated_kw - self.least_kw, 1e-9) / game.SEGMENTS
             columns = (most_kw, floor_per_mwh, self.discomfort_per_mwh_per_kw, segment_kw)
             self._as_players = game.Players(*(column[:, None] for column in columns))
+            willing |= self.strategies.decides("offer")
             willing &= (most_kw >= stakes.quantity_tick_kw) & (floor_per_mwh < stakes.buy_per_mwh)
             self.playing = rows[willing[rows]]
 
@@ -144,8 +164,10 @@ class ECCs(Households):
             tick[rows] = np.where(moves, best.tick, standing.own_tick)
             quantity_kw[rows] = np.where(moves, best.quantity_kw, standing.own_kw)
         assert self._stakes is not None
-        offered_kw, none = quantity_kw[self.playing, None], np.zeros((1, 1))
-        price = self._stakes.price_per_mwh(tick[self.playing, None])
+        usual = quantity_kw[self.playing], self._stakes.price_per_mwh(tick[self.playing])
+        limits = self.curtailable_kw[self.playing], self._stakes.buy_per_mwh
+        offered_kw, price = chosen_offers(self, post.now, self.playing, usual, *limits)
+        none = np.zeros((1, 1))
         post.send(
             Offer(
                 self.numbers[self.playing], self._mgo, offered_kw, price, none[0], none, offered_kw
@@ -183,7 +205,7 @@ class ECCs(Households):
         return tick, quantity_kw
 
     def _plan_hvac(self) -> None:
-        outdoor_c = self.sign * self.world.environment.weather.outdoor_c[self.day.rounds]
+        outdoor_c = self.sign * self.world.environment.forecast.outdoor_c[self.day.rounds]
         outlook = hvac_plan.Outlook(self._prices[0], outdoor_c, self.day.slot_hours)
         problem = (
             self.homes,

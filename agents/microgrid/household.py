@@ -8,16 +8,18 @@ from gridbazaar.agents.journal import ROUND, Column, Labels, Table
 from gridbazaar.agents.microgrid.hvac_plan import Homes
 from gridbazaar.agents.microgrid.settings import ECCSettings
 from gridbazaar.agents.population import Parameter, State, World
-from gridbazaar.agents.settings import kvar_per_kw
+from gridbazaar.agents.settings import kvar_per_kw, with_kvar
 from gridbazaar.agents.tables import AGENT
 from gridbazaar.environment.appliances import Appliance, Tasks, draw_tasks
-from gridbazaar.environment.arrays import Bools, Floats, stream
+from gridbazaar.environment.arrays import Bools, Floats, Phasors, stream
 from gridbazaar.environment.buildings import Rooms, temperature_after_c
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.renewables import pv_share
 from gridbazaar.environment.weather import Weather
 from gridbazaar.environment.world import Conditions
 
+_USUAL_DAYS = 200
 TASKS = Table(
     "tasks",
     "Each appliance's task, entered when it ends",
@@ -89,6 +91,17 @@ class Households(Occupants[ECCSettings]):
     def draw_tasks(self, count: int, rng: np.random.Generator) -> Tasks:
         appliances = list(self.appliances.values())
         return draw_tasks(appliances, self.settings.slack_hours, count, self.day, rng)
+
+    def forecast_kva(self, day: Day) -> Phasors:
+        """With every task run as it wakes, on a day like any other."""
+        rng, slots = stream(self.world.seed, self.name, "usual tasks"), np.arange(day.slots)
+        appliances = list(self.appliances.values())
+        tasks = draw_tasks(appliances, self.settings.slack_hours, _USUAL_DAYS, day, rng)
+        since = slots[:, None, None] - tasks.wake
+        tasks_kw = ((since >= 0) & (since < tasks.slots)).mean(axis=1) @ tasks.power_kw
+        sun = day.hourly(self.pv_share(self.world.environment.forecast))
+        load_kw = self.holding_kw(day) + day.by_hour(tasks_kw)
+        return with_kvar(load_kw, self.settings.power_factor) - self.pv_rated_kw[:, None] * sun
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)

@@ -9,7 +9,7 @@ from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid.game import Stakes
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
 from gridbazaar.agents.population import Member, State, World
-from gridbazaar.agents.settings import KindSettings
+from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.agents.tables import BIDS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, sum_by
@@ -26,7 +26,7 @@ from gridbazaar.markets.messages import (
 )
 
 
-class MGOSettings(KindSettings):
+class MGOSettings(StrategySettings):
     kind: Literal["mgo"]
 
 
@@ -46,6 +46,7 @@ class MGO(SoleAgent[MGOSettings]):
     member = MGOAgent
     settings_class = MGOSettings
 
+    decisions = {"purchase": "microgrid"}
     stakes: Stakes | None
 
     def __init__(self, name: str, settings: MGOSettings, world: World) -> None:
@@ -54,7 +55,7 @@ class MGO(SoleAgent[MGOSettings]):
 
     def open_market(self, rules: MicrogridSettings, households: Ints, dno: Ints) -> None:
         self._rules, self.households, self._dno = rules, households, dno
-        self.bus[:] = self.world.agent_buses[self.numbers] = self.world.agent_buses[households[0]]
+        self.move_to(self.world.agent_buses[households[0]])
 
     def begin_round(self, now: Conditions) -> None:
         self._forget()
@@ -72,7 +73,17 @@ class MGO(SoleAgent[MGOSettings]):
         self._purchases_kw = np.zeros((self.households.size, self._day.slots))
         for _, order in post.receive(Schedule, self):
             self._purchases_kw[self.places(order.sender)] = order.power_kw
-        post.send(Schedule(self.numbers, self._dno, self._purchases_kw.sum(axis=0)[None]))
+        total_kw = self._purchases_kw.sum(axis=0)[None]
+        total_kw = self.strategies.numbers("purchase", post.now, total_kw, least=0.0)
+        post.send(Schedule(self.numbers, self._dno, total_kw))
+
+    def report_expected_load(self, post: Post) -> None:
+        """A household that does not report is taken to draw what it bought."""
+        expected_kva = self.purchases_kw(post.now) + 0j
+        for _, demand in post.receive(Demand, self):
+            expected_kva[self.places(demand.sender)] = demand.power_kw + 1j * demand.reactive_kvar
+        total_kva = expected_kva.sum(keepdims=True)
+        post.send(Demand(self.numbers, self._dno, total_kva.real, total_kva.imag))
 
     def purchases_kw(self, now: Conditions) -> Floats:
         """By household: the orders that reached it, which are what it bills."""

@@ -9,18 +9,20 @@ from pydantic import Field
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.p2p.virtual_battery import Reports, within_margins
-from gridbazaar.agents.population import Member, Population, State, World
+from gridbazaar.agents.party import Parties, Party
+from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import (
     Buses,
     Efficiency,
-    KindSettings,
     PowerFactor,
     Share,
+    StrategySettings,
     kvar_per_kw,
+    with_kvar,
 )
 from gridbazaar.agents.tables import AGENT
-from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.clock import Horizon
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.clock import Day, Horizon
 from gridbazaar.environment.storage import Store
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.merit_order import clear_merit_order
@@ -44,7 +46,7 @@ TCL_MINUTES = Table(
 )
 
 
-class TCLAggregatorSettings(KindSettings):
+class TCLAggregatorSettings(StrategySettings):
     kind: Literal["tcl_aggregator"]
     buses: Buses
     """One aggregator stands at each, and has the TCLs on that bus."""
@@ -53,7 +55,7 @@ class TCLAggregatorSettings(KindSettings):
     power_factor: PowerFactor = 0.95
     """Of the fixed load. The generator and the battery have a power factor of 1."""
     contract_markup_per_mwh: float = 0.0
-    """Its contract price is the wholesale price plus this."""
+    """Its contract price is the wholesale price plus this; with a real-time market, the DLMP."""
     generator_kw: float = Field(0.0, ge=0)
     """The generator's capacity."""
     cost_per_mw2_h: float = Field(0.0, ge=0)
@@ -78,7 +80,7 @@ class TCLAggregatorSettings(KindSettings):
     """Its state of charge at the start."""
 
 
-class TCLAggregator(Member):
+class TCLAggregator(Party):
     """Its own `power_kw` leaves out its TCLs, which are agents on the same bus."""
 
     kind = "tcl_aggregator"
@@ -102,16 +104,17 @@ class TCLAggregator(Member):
     cost = State("Generation, contract purchases and delivery, before payments between peers")
 
 
-class TCLAggregators(Population[TCLAggregatorSettings]):
+class TCLAggregators(Parties[TCLAggregatorSettings]):
     """Arrays that start with an underscore are by aggregator and slot."""
 
     member = TCLAggregator
     settings_class = TCLAggregatorSettings
     needs_market = "p2p"
+    decisions = {"expected_prices": "p2p", "generation": "p2p"}
 
     def __init__(self, name: str, settings: TCLAggregatorSettings, world: World) -> None:
         super().__init__(name, settings, world)
-        self.enrol(np.array(settings.buses), [name] if len(settings.buses) == 1 else None)
+        self.enrol_one_per_bus(settings.buses)
         self.p_min_mw, self.p_max_mw, self.soc_max, self.soc, self.alpha = np.zeros((5, self.count))
         self.desired_kw, self.actual_kw, self.load_kw, self.generator_kw = np.zeros((4, self.count))
         self.battery_kw, self.traded_kw, self.contract_kw, self.spilled_kw = np.zeros(
@@ -126,28 +129,69 @@ class TCLAggregators(Population[TCLAggregatorSettings]):
         self.battery = Store(0.0, settings.battery_kwh, power_kw, power_kw, efficiency, efficiency)
 
     def open_market(
-        self, horizon: Horizon, units: Sequence[Ints], meter_kw: Callable[[], Floats]
+        self,
+        horizon: Horizon,
+        units: Sequence[Ints],
+        meter_kw: Callable[[], Floats],
+        fleet_kvar_per_kw: Floats,
     ) -> None:
-        """`units` are each aggregator's TCLs, and `meter_kw` reads each fleet's total power."""
-        self.horizon, self.meter_kw = horizon, meter_kw
+        """`units` are each aggregator's TCLs. `meter_kw` reads each fleet's total power."""
+        self.horizon, self.meter_kw, self._fleet_kva_per_kw = (
+            horizon,
+            meter_kw,
+            1 + 1j * fleet_kvar_per_kw,
+        )
         self.reports = [Reports(each, horizon.slots) for each in units]
+        self._next_kw: Floats | None = None
 
-    def state_problems(self, post: Post) -> None:
-        """Eqs. 18-19, for each aggregator alone."""
+    def forecast_kva(self, day: Day) -> Phasors:
+        environment, settings = self.world.environment, self.settings
+        load_kva = with_kvar(
+            settings.load_kw * day.hourly(environment.load_shape), settings.power_factor
+        )
+        output_kw = self._own_output_kw(environment.day_ahead_per_mwh(day))
+        return np.tile(load_kva - output_kw, (self.count, 1))
+
+    def read_flexibility(self, post: Post) -> None:
         for rows, report in post.receive(Flexibility, self):
             for row in np.unique(rows):
                 self.reports[row].enter(report.rows(rows == row))
-        environment, settings, now = self.world.environment, self.settings, post.now
-        self.contract_per_mwh = self.horizon.ahead(environment.wholesale_per_mwh, now.round)
-        self.contract_per_mwh += settings.contract_markup_per_mwh
-        load_kw = settings.load_kw * self.horizon.ahead(environment.load_shape, now.round)
-        self.contract_price_per_mwh[:], self.load_kw[:] = self.contract_per_mwh[0], load_kw[0]
+        shape = self.world.environment.load_shape
+        self._load_kw = self.settings.load_kw * self.horizon.ahead(shape, shape, post.now.round)
+        self.load_kw[:] = self._load_kw[0]
         self._baseline_kw = np.array([reports.total("baseline_kw") for reports in self.reports])
-        self.programmes = [self._programme(row, load_kw) for row in range(self.count)]
 
-    def adopt(self, plans_kw: Sequence[dict[str, Floats]]) -> None:
+    def expected_kva(self, now: Conditions) -> Phasors:
+        """Its loads, and the charging and generation that its last plan had for this round."""
+        load_kva = with_kvar(self.load_kw, self.settings.power_factor)
+        baseline_kva = self._baseline_kw[:, 0] * self._fleet_kva_per_kw
+        if self._next_kw is None:
+            self._next_kw = -self._own_output_kw(self.real_time_per_mwh(now))
+        return np.asarray(load_kva + baseline_kva + self._next_kw)
+
+    @property
+    def metered_kva(self) -> Phasors:
+        return self.drawn_kva + self.actual_kw * self._fleet_kva_per_kw
+
+    def state_problems(self, post: Post) -> None:
+        """Eqs. 18-19, for each aggregator alone. It expects its bus's premium to last."""
+        environment, now = self.world.environment, post.now
+        prices = self.horizon.ahead(
+            environment.wholesale_per_mwh, environment.forecast_per_mwh, now.round
+        )
+        prices = prices + self.premium_per_mwh[:, None] + self.settings.contract_markup_per_mwh
+        self.contract_price_per_mwh = prices[:, 0].copy()
+        self.contract_per_mwh = self.strategies.numbers("expected_prices", now, prices)
+        self.programmes = [self._programme(row, self._load_kw) for row in range(self.count)]
+
+    def adopt(self, plans_kw: Sequence[dict[str, Floats]], now: Conditions) -> None:
         slots = self.horizon.slots_per_round
-        self._generator_kw = np.array([plan["generator"][:slots] for plan in plans_kw])
+        net_kw = np.array([p["store_in"] - p["store_out"] - p["generator"] for p in plans_kw])
+        self._next_kw = net_kw.take(slots + np.arange(slots), axis=1, mode="clip").mean(axis=1)
+        usual_kw = np.array([plan["generator"][:slots] for plan in plans_kw])
+        self._generator_kw = self.strategies.numbers(
+            "generation", now, usual_kw, 0.0, self.settings.generator_kw
+        )
         self._charging_kw = np.array(
             [(plan["store_in"] - plan["store_out"])[:slots] for plan in plans_kw]
         )
@@ -231,6 +275,13 @@ class TCLAggregators(Population[TCLAggregatorSettings]):
         self.cost = owed + (fuel_per_h.mean(axis=1) + settings.cost_per_h) * hours
         return np.asarray(owed)
 
+    def _own_output_kw(self, wholesale_per_mwh: Floats) -> Floats:
+        """Where its generator's marginal cost meets its contract price."""
+        settings = self.settings
+        margin = wholesale_per_mwh + settings.contract_markup_per_mwh - settings.cost_per_mwh
+        output_kw = 1000 * margin / max(2 * settings.cost_per_mw2_h, 1e-9)
+        return np.clip(output_kw, 0, settings.generator_kw)
+
     def _programme(self, row: int, load_kw: Floats) -> Programme:
         settings, hours = self.settings, self.horizon.slot_hours
         virtual, charge_kwh = (
@@ -245,7 +296,7 @@ class TCLAggregators(Population[TCLAggregatorSettings]):
         builder.add(
             "generator", settings.generator_kw, settings.cost_per_mwh, settings.cost_per_mw2_h
         )
-        builder.add("contract", np.inf, self.contract_per_mwh)
+        builder.add("contract", np.inf, self.contract_per_mwh[row])
         if self.is_virtual:
             planned = within_margins(
                 virtual, charge_kwh, settings.power_share, settings.charge_share, hours

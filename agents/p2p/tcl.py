@@ -11,7 +11,7 @@ from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import PositiveRange, Range, Share
 from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
 from gridbazaar.agents.tables import AGENT
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Floats
 from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
 
 TCL_BIDS = Table(
@@ -60,7 +60,7 @@ class TCLs(SwitchedUnits[TCLSettings]):
     member = TCL
     settings_class = TCLSettings
 
-    aggregator: Ints
+    decisions = {"switch_price": "p2p"}
 
     def __init__(self, name: str, settings: TCLSettings, world: World) -> None:
         super().__init__(name, settings, world)
@@ -100,7 +100,8 @@ class TCLs(SwitchedUnits[TCLSettings]):
         minutes = post.now.round * post.now.minutes + post.minute
         weight = self.settings.fairness_weight
         self._bid = np.full(self.count, np.nan)
-        self._bid[rows] = (1 - weight) * wear + weight * self.forced_count[rows] / max(minutes, 1)
+        usual = (1 - weight) * wear + weight * self.forced_count[rows] / max(minutes, 1)
+        self._bid[rows] = self.strategies.numbers("switch_price", post.now, usual, rows=rows)
         post.send(
             SwitchBid(
                 self.numbers[rows],

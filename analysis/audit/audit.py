@@ -5,6 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from gridbazaar.analysis.audit import physics
+from gridbazaar.analysis.audit.coupling import check_closed_books, check_feedback
 from gridbazaar.analysis.audit.dayahead import check_day_ahead
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.hubs import check_hubs
@@ -14,6 +15,7 @@ from gridbazaar.analysis.audit.money import check_money
 from gridbazaar.analysis.audit.p2p import check_peer_market, check_switched_rooms
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.figures import MARKET_FIGURES
 from gridbazaar.analysis.run import Run, stretches
 from gridbazaar.analysis.summary import summarise
 
@@ -30,6 +32,8 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
         physics.check_bus_totals(stretch, findings)
         physics.check_inverter_rooms(stretch, findings)
         check_money(stretch, findings)
+        check_closed_books(stretch, findings)
+        check_feedback(stretch, findings)
         check_local_market(stretch, referee, findings)
         check_microgrid(stretch, findings)
         check_switched_rooms(stretch, "tcl", findings)
@@ -52,6 +56,9 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
     record = run.scenario["record"]
     if record["skip"] or record["every_rounds"] > 1:
         findings.notes.append("[record] thinned this run, and what it left out was not checked.")
+    for name, market in run.scenario["markets"].items():
+        if market["kind"] not in MARKET_FIGURES:
+            findings.notes.append(f"markets.{name} is your own: its clearing rule was not checked.")
     if fresh["failed_rounds"]:
         findings.notes.append(f"{fresh['failed_rounds']} rounds failed: see the events table.")
     return findings

@@ -5,20 +5,18 @@ import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.money import check_bills_at_bus_prices
-from gridbazaar.analysis.audit.stretch import Stretch
-
-KEYS = ["round", "agent_id"]
+from gridbazaar.analysis.audit.stretch import KEYS, Stretch
 
 
 def check_day_ahead(stretch: Stretch, findings: Findings) -> None:
     for name in stretch.markets("dayahead"):
-        prices, bids, ledger = (
-            stretch[t][stretch[t].market == name] for t in ("prices", "bids", "ledger")
-        )
-        fleets = _check_fleets(stretch, findings)
-        powers = stretch.powers()
-        powers = pd.concat([powers[~powers.agent_id.isin(fleets.agent_id)], fleets])
-        check_bills_at_bus_prices(stretch, prices, ledger, powers, findings)
+        prices, bids = (stretch.of_market(table, name) for table in ("prices", "bids"))
+        paid = stretch["aggregator_payments"]
+        paid = paid[paid["round"].isin(stretch.recorded("history"))]
+        error_kw = paid.actual_kw - stretch.fleets_kw(paid)
+        findings.check("Devices add up to their aggregator", paid[KEYS], error_kw, 1e-6, "kW")
+        if stretch.run.manifest.get("priced_by") != name:
+            _check_commitments(stretch, name, findings)
         _check_offers(prices, bids, findings)
         _check_vehicles(stretch, findings)
         foreseen = stretch["strategies"]
@@ -33,21 +31,19 @@ def check_day_ahead(stretch: Stretch, findings: Findings) -> None:
         )
 
 
-def _check_fleets(stretch: Stretch, findings: Findings) -> pd.DataFrame:
-    """Returns what each aggregator is billed for, as its `power_kw`."""
-    paid = stretch["aggregator_payments"].join(stretch.agents[["kind", "bus"]], on="agent_id")
-    paid = paid[paid["round"].isin(stretch.recorded("history"))]
-    devices = stretch.powers()
-    tables = stretch.run.scenario["agents"]
-    inverters = [name for name, table in tables.items() if table.get("compressor") == "inverter"]
-    devices = devices[~devices.agent_id.map(stretch.agents.population).isin(inverters)]
-    kind = (devices.agent_id.map(stretch.agents.kind).astype(str) + "_aggregator").rename("kind")
-    drawn_kw = devices.groupby(["round", "bus", kind]).power_kw.sum()
-    paid = paid.join(drawn_kw, on=["round", "bus", "kind"]).fillna({"power_kw": 0})
-    findings.check(
-        "Devices add up to their aggregator", paid[KEYS], paid.actual_kw - paid.power_kw, 1e-6, "kW"
-    )
-    return paid[[*KEYS, "power_kw", "bus"]]
+def _check_commitments(stretch: Stretch, market: str, findings: Findings) -> None:
+    """With a real-time market after it, this one bills just what it cleared."""
+    rounds = stretch.run.table("environment", columns=["round", "time", "forecast_per_mwh"])
+    hourly = rounds.groupby(rounds.time.dt.floor("h")).forecast_per_mwh.transform("mean")
+    check_bills_at_bus_prices(stretch, market, hourly.set_axis(rounds["round"]), findings)
+
+    bills = stretch.of_market("ledger", market)
+    bills = bills[bills["round"].isin(stretch.recorded("bids"))]
+    sold_kw = stretch.of_market("bids", market).groupby(KEYS).cleared_kw.sum()
+    cleared_kw = pd.concat([-sold_kw, stretch["aggregator_payments"].set_index(KEYS).billed_kw])
+    bills = bills.join(cleared_kw.rename("cleared_kw"), on=KEYS, how="inner")
+    error_kwh = bills.energy_kwh - bills.cleared_kw * stretch.hours
+    findings.check("Commitments are what cleared", bills[KEYS], error_kwh, 1e-3, "kWh")
 
 
 def _check_offers(prices: pd.DataFrame, bids: pd.DataFrame, findings: Findings) -> None:

@@ -8,18 +8,18 @@ import pandas as pd
 from pandapower.topology import create_nxgraph
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.p2p import KEYS, with_trades
+from gridbazaar.analysis.audit.p2p import with_trades
 from gridbazaar.analysis.audit.referee import Referee
-from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.audit.stretch import KEYS, Stretch
 
 
 def check_hubs(stretch: Stretch, referee: Referee, findings: Findings) -> None:
     for name, settings in stretch.markets("hubs").items():
-        trades = stretch["trades"][stretch["trades"].market == name]
+        trades = stretch.of_market("trades", name)
         hubs = with_trades(stretch, stretch["history_hub"], trades)
         _check_balances(stretch, hubs, findings)
         _check_stores(stretch, hubs, findings)
-        _check_bargains(stretch["bargains"], findings)
+        _check_bargains(stretch, findings)
         _check_bills(stretch, name, hubs, settings["gas_price_per_mwh"], findings)
         if settings["reconfigure"]:
             _check_topologies(stretch, referee, settings["max_switchings"], findings)
@@ -31,9 +31,9 @@ def _check_balances(stretch: Stretch, hubs: pd.DataFrame, findings: Findings) ->
     net_kw = (
         used_kw - hubs.battery_discharge_kw - hubs.chp_gas_kw * setting("chp_electric_efficiency")
     )
-    error_kw = (net_kw - hubs.net_kw - hubs.import_kw + hubs.spilled_kw).abs() + (
-        net_kw - hubs.power_kw
-    ).abs()
+    error_kw = (
+        net_kw - hubs.net_kw - hubs.deviation_kw - hubs.import_kw + hubs.spilled_kw
+    ).abs() + (net_kw - hubs.power_kw).abs()
     findings.check("Electricity balances in each hub", where, error_kw, 1e-6, "kW")
     made_kw = hubs.chp_gas_kw * setting("chp_heat_efficiency") + hubs.boiler_kw * setting(
         "boiler_efficiency"
@@ -75,9 +75,12 @@ def _check_stores(stretch: Stretch, hubs: pd.DataFrame, findings: Findings) -> N
         )
 
 
-def _check_bargains(bargains: pd.DataFrame, findings: Findings) -> None:
+def _check_bargains(stretch: Stretch, findings: Findings) -> None:
+    bargains = stretch["bargains"]
     total = bargains.groupby("round").payment.sum()
     findings.check("Payments sum to zero", total.index.to_frame(), total, 1e-6, "money")
+    if stretch.has_strategy(bargains.agent_id).any():
+        return  # the payments follow the claims, which need not be the true costs
     gain = bargains.cost_alone - bargains.cost_trading - bargains.payment
     findings.check(
         "No hub is worse off than alone", bargains[KEYS], gain.clip(upper=0), 1e-6, "money"
@@ -96,14 +99,12 @@ def _check_bills(
     deals = (
         run.table("bargains").assign(day=lambda rows: day_of[rows["round"]]).drop(columns="round")
     )
-    prices = (
-        stretch["prices"][stretch["prices"].market == market].groupby("round").price_per_mwh.first()
-    )
+    prices = stretch.of_market("prices", market).groupby("round").price_per_mwh.first()
     bills = (
         hubs.assign(day=day_of[hubs["round"]])
         .merge(deals, how="left")
         .join(prices, on="round")
-        .merge(stretch["ledger"])
+        .merge(stretch.of_market("ledger", market))
     )
     due = (
         (bills.import_kw * bills.price_per_mwh + bills.gas_kw * gas_per_mwh) * stretch.hours / 1000
@@ -123,11 +124,13 @@ def _check_topologies(
     )
     if stretch.rounds.start == 0:
         closed = pd.concat([referee.lines_at_start.to_frame(-1).T, closed])
-    changes = closed.astype(int).diff().abs().sum(axis=1).iloc[1:]
+    outages = stretch.run.table("disturbances", where={"round": rounds, "kind": "line_outage"})
+    planned = ~closed.index.isin(outages["round"])
+    changes = closed.astype(int).diff().abs().sum(axis=1).iloc[1:][planned[1:] & planned[:-1]]
     where = changes.index.to_frame(name="round")
     findings.check("Switchings keep their limit", where, (changes - most_changes).clip(lower=0), 0)
     net, buses = referee.net, stretch["buses"].bus.unique()
-    for round_, in_service in closed.iloc[1:].drop_duplicates().iterrows():
+    for round_, in_service in closed.iloc[1:][planned[1:]].drop_duplicates().iterrows():
         net.line["in_service"] = in_service.astype(bool)
         graph = create_nxgraph(net).subgraph(buses).copy()
         graph.add_edges_from(

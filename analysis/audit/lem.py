@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.money import check_bills_at_bus_prices
 from gridbazaar.analysis.audit.physics import check_within_limits
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
@@ -19,10 +18,7 @@ _WATTS_KW = 0.002  # less than a watt sets no price
 
 def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -> None:
     for name, settings in stretch.markets("lem").items():
-        prices, bids, ledger, limits = (
-            stretch[table][stretch[table].market == name]
-            for table in ("prices", "bids", "ledger", "limits")
-        )
+        prices, bids, limits = (stretch.of_market(t, name) for t in ("prices", "bids", "limits"))
         cap = settings["price_cap_per_mwh"]
         _check_rounds(stretch, prices, findings)
         _check_blocks(stretch, prices, bids, cap, findings)
@@ -30,7 +26,6 @@ def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -
             lines = stretch["lines"][stretch["lines"]["round"] == round_]
             binding = limits[limits["round"] == round_]
             _check_marginal_cost(referee, at_buses, binding, lines, cap, findings)
-        check_bills_at_bus_prices(stretch, prices, ledger, stretch.powers(), findings)
 
 
 def _check_rounds(stretch: Stretch, prices: pd.DataFrame, findings: Findings) -> None:
@@ -78,7 +73,9 @@ def _check_blocks(
     )
     planned = at_buses[heard].set_index(["round", "bus"]).planned_mw
     awarded_kw = (sign * bids.cleared_kw).groupby([bids["round"], bids.bus]).sum()
-    error_kw = 1000 * planned - awarded_kw.reindex(planned.index, fill_value=0)
+    committed_kw = stretch["commitments"].groupby(["round", "bus"]).power_kw.sum()
+    booked_kw = sum(kw.reindex(planned.index, fill_value=0) for kw in (awarded_kw, committed_kw))
+    error_kw = 1000 * planned - booked_kw
     findings.check("Awards add up to the plan", planned.index.to_frame(), error_kw, 1e-4, "kW")
 
 

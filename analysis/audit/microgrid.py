@@ -18,8 +18,8 @@ def check_microgrid(stretch: Stretch, findings: Findings) -> None:
         prices = prices.merge(
             stretch["history_mgo"][["round", "shortage_kw", "clearing_price_per_mwh"]]
         )
-        _check_auction(stretch, stretch["bids"][stretch["bids"].market == name], prices, findings)
-        _check_bills(stretch, homes.merge(prices, on="round"), findings)
+        _check_auction(stretch, stretch.of_market("bids", name), prices, findings)
+        _check_bills(stretch, name, homes.merge(prices, on="round"), findings)
 
 
 def _check_homes(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> None:
@@ -92,10 +92,10 @@ def _check_auction(
     )
 
 
-def _check_bills(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> None:
+def _check_bills(stretch: Stretch, market: str, homes: pd.DataFrame, findings: Findings) -> None:
     mwh_per_kw, keys = stretch.hours / 1000, ["round", "agent_id"]
     income = homes.curtailed_kw * homes.clearing_price_per_mwh.fillna(0) * mwh_per_kw
-    loss = (homes.discomfort - income).clip(lower=0)
+    loss = (homes.discomfort - income).clip(lower=0) * ~stretch.has_strategy(homes.agent_id)
     findings.check("Nobody curtails at a loss", homes[keys], loss, 1e-12, "money")
     short_kw = homes.power_kw + homes.curtailed_kw - homes.purchased_kw
     cost = homes.purchased_kw * homes.day_ahead_per_mwh
@@ -104,7 +104,9 @@ def _check_bills(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> N
         + short_kw.clip(upper=0) * homes.sell_price_per_mwh
     )
     bills = (
-        homes[[*keys, "power_kw"]].assign(due=income - cost * mwh_per_kw).merge(stretch["ledger"])
+        homes[[*keys, "power_kw"]]
+        .assign(due=income - cost * mwh_per_kw)
+        .merge(stretch.of_market("ledger", market))
     )
     findings.check(
         "Bills follow the two settlements", bills[keys], bills.amount - bills.due, 1e-9, "money"

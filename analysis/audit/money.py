@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.audit.stretch import KEYS, Stretch
 
 PARTS = ["energy_per_mwh", "loss_per_mwh", "congestion_per_mwh", "voltage_per_mwh"]
 
@@ -30,23 +30,14 @@ def check_money(stretch: Stretch, findings: Findings) -> None:
 
 
 def check_bills_at_bus_prices(
-    stretch: Stretch,
-    prices: pd.DataFrame,
-    ledger: pd.DataFrame,
-    powers: pd.DataFrame,
-    findings: Findings,
+    stretch: Stretch, market: str, wholesale_per_mwh: pd.Series, findings: Findings
 ) -> None:
-    bills = ledger.join(stretch.agents[["kind", "bus"]], on="agent_id")
-    main_grid = bills[bills.kind == "wholesale"].merge(stretch["feeder"], on="round")
-    main_grid = main_grid.merge(stretch["environment"], on="round")
-    owed = main_grid.import_mw * stretch.hours * main_grid.wholesale_per_mwh
-    where = main_grid[["round", "agent_id"]]
-    findings.check("Bills are energy times price", where, main_grid.amount - owed, 1e-6, "money")
-
-    bills = bills[~bills.kind.isin(["wholesale", "dso"])]
-    bills = bills.merge(prices[["round", "bus", "price_per_mwh"]], how="left", on=["round", "bus"])
-    error = bills.amount + bills.energy_kwh * bills.price_per_mwh / 1000
-    findings.check("Bills are energy times price", bills[list(where)], error, 1e-6, "money")
-    bills = bills.merge(powers, on=list(where))
-    error_kwh = bills.energy_kwh - bills.power_kw * stretch.hours
-    findings.check("Billed energy was drawn", bills[list(where)], error_kwh, 1e-6, "kWh")
+    """`wholesale_per_mwh`, by round, is what the main grid gets."""
+    bills = stretch.of_market("ledger", market).join(stretch.agents[["kind", "bus"]], on="agent_id")
+    prices = stretch.of_market("prices", market)[["round", "bus", "price_per_mwh"]]
+    bills = bills[bills.kind != "dso"].merge(prices, how="left")
+    price = bills.price_per_mwh.mask(
+        bills.kind == "wholesale", bills["round"].map(wholesale_per_mwh)
+    )
+    error = bills.amount + bills.energy_kwh * price / 1000
+    findings.check("Bills are energy times price", bills[KEYS], error, 1e-6, "money")

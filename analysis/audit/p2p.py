@@ -5,9 +5,7 @@ import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.physics import with_start_temperature
-from gridbazaar.analysis.audit.stretch import Stretch
-
-KEYS = ["round", "agent_id"]
+from gridbazaar.analysis.audit.stretch import KEYS, Stretch
 
 
 def check_switched_rooms(stretch: Stretch, kind: str, findings: Findings) -> None:
@@ -46,7 +44,7 @@ def check_switched_rooms(stretch: Stretch, kind: str, findings: Findings) -> Non
 
 def check_peer_market(stretch: Stretch, findings: Findings) -> None:
     for name in stretch.markets("p2p"):
-        trades = stretch["trades"][stretch["trades"].market == name]
+        trades = stretch.of_market("trades", name)
         rows = with_trades(stretch, stretch["history_tcl_aggregator"], trades)
         where = rows[KEYS]
         findings.check(
@@ -57,10 +55,7 @@ def check_peer_market(stretch: Stretch, findings: Findings) -> None:
         error_kw = (own_kw + rows.actual_kw - supplied_kw).abs() + (own_kw - rows.power_kw).abs()
         findings.check("Aggregators are in balance", where, error_kw, 1e-6, "kW")
 
-        at_bus = rows.assign(bus=rows.agent_id.map(stretch.agents.bus))
-        units = stretch.powers()[stretch.powers().agent_id.map(stretch.agents.kind) == "tcl"]
-        fleet_kw = units.groupby(["round", "bus"]).power_kw.sum().rename("fleet_kw")
-        error_kw = rows.actual_kw - at_bus.join(fleet_kw, on=["round", "bus"]).fleet_kw.fillna(0)
+        error_kw = rows.actual_kw - stretch.fleets_kw(rows)
         findings.check("TCLs add up to their aggregator", where, error_kw, 1e-6, "kW")
 
         beyond = rows.generator_kw - rows.generator_kw.clip(
@@ -69,7 +64,7 @@ def check_peer_market(stretch: Stretch, findings: Findings) -> None:
         beyond = beyond.abs() + (rows.battery_soc - rows.battery_soc.clip(0, 1)).abs().fillna(0)
         findings.check("Generators and batteries keep their limits", where, beyond, 1e-6)
 
-        bills = rows.merge(stretch["ledger"], on=KEYS)
+        bills = rows.merge(stretch.of_market("ledger", name), on=KEYS)
         due = (
             bills.income
             - bills.delivery_cost

@@ -24,6 +24,7 @@ class Referee:
     ) -> bool:
         net = self.net
         net.line.loc[lines.line, "in_service"] = lines.in_service.to_numpy()
+        net.line.loc[lines.line, "max_i_ka"] = lines.limit_a.to_numpy() / 1000
         net.load[["p_mw", "q_mvar"]] = 0.0
         net.load.loc[bus, ["p_mw", "q_mvar"]] = np.column_stack([p_mw, q_mvar])
         if net.load[["p_mw", "q_mvar"]].isna().any(axis=None):

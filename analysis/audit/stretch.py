@@ -1,12 +1,14 @@
 """The tables of a few rounds, each read once however many checks use it."""
 
 from collections.abc import Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from operator import getitem
 
 import pandas as pd
 
 from gridbazaar.analysis.run import Run
+
+KEYS = ["round", "agent_id"]
 
 
 class Stretch:
@@ -19,6 +21,32 @@ class Stretch:
         if name not in self._read:
             self._read[name] = self.run.table(name, where={"round": self.rounds})
         return self._read[name]
+
+    def of_market(self, table: str, market: str) -> pd.DataFrame:
+        return self[table][self[table].market == market]
+
+    @cached_property
+    def payers(self) -> pd.Series:
+        """Who pays for each agent's energy: its aggregator, or else the agent itself."""
+        agents, tables = self.agents.reset_index(), self.run.scenario["agents"]
+        inverters = [name for name, each in tables.items() if each.get("compressor") == "inverter"]
+        at_bus = agents[agents.kind.str.endswith("_aggregator")].drop_duplicates(["kind", "bus"])
+        wanted = agents.assign(kind=agents.kind + "_aggregator")[["kind", "bus"]]
+        aggregator = wanted.merge(at_bus, how="left").agent_id
+        own = aggregator.isna() | agents.population.isin(inverters)
+        return agents.agent_id.where(own, aggregator).set_axis(self.agents.index)
+
+    def fleets_kw(self, aggregators: pd.DataFrame) -> pd.Series:
+        """What the devices of each row's agent drew in its round."""
+        devices = self.powers().assign(payer=lambda rows: rows.agent_id.map(self.payers))
+        devices = devices[devices.payer != devices.agent_id]
+        totals_kw = devices.groupby(["round", "payer"]).power_kw.sum()
+        return aggregators.join(totals_kw.rename("fleet_kw"), on=KEYS).fleet_kw.fillna(0)
+
+    def has_strategy(self, agent_ids: pd.Series) -> pd.Series:
+        """Whether a user's strategy decides for it, so that the built-in rules need not hold."""
+        names = [name for name, table in self.run.scenario["agents"].items() if "strategy" in table]
+        return agent_ids.map(self.agents.population).isin(names)
 
     def recorded(self, detail: str) -> list[int]:
         """The rounds in which `[record]` kept one of the large tables."""

@@ -39,6 +39,8 @@ def convergence(scene: Scene) -> Section | None:
 def _residual_title(market: dict[str, Any]) -> str:
     if market["kind"] == "microgrid":
         return "Largest change in an offer (kW or per MWh)"
+    if "method" not in market:
+        return "Residual (the market's unit)"
     by_price = market.get("method") == "subgradient"
     return "Change in prices (per MWh)" if by_price else "Mismatch of trades (kW)"
 
@@ -62,7 +64,8 @@ def sequence(scene: Scene) -> Section | None:
     )
     lanes = list(dict.fromkeys(kind for key in arrows.index for kind in key[3:]))
     traces, labels = [], []
-    for row, ((_, step, kind, source, target), counts) in enumerate(arrows.iterrows()):
+    several = arrows.index.get_level_values("market").nunique() > 1
+    for row, ((market, step, kind, source, target), counts) in enumerate(arrows.iterrows()):
         start, end = lanes.index(source), lanes.index(target)
         text = f"{counts.sent:,} × {kind}" + f", in {counts.passes} passes" * int(counts.passes > 1)
         text += f"; {counts.missed:,} late or lost" * int(counts.missed > 0)
@@ -76,7 +79,7 @@ def sequence(scene: Scene) -> Section | None:
         place = {"x": min(x) + 0.15 * (start == end), "y": row, "xanchor": "left", "xshift": 12}
         labels.append(
             (
-                literal(step),
+                literal(f"{market}: {step}" if several else step),
                 {**place, "yshift": 11 * (start != end), "text": literal(text), "showarrow": False},
             )
         )

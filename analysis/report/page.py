@@ -16,6 +16,7 @@ REPORT = "report.html"
 _MOST_EVENTS = 30
 _FIGURES: dict[str, Callable[[Scene], Section | None]] = {
     "feeder": feeder_map,
+    "markets": prices.markets,
     "heatmap": prices.heatmap,
     "price_parts": prices.price_parts,
     "curves": prices.curves,

@@ -5,6 +5,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
+from gridbazaar.analysis.run import main_prices
 
 _PARTS = ("energy", "loss", "congestion", "voltage")
 _MOST_CELLS, _MOST_STEPS = 150_000, 2000
@@ -38,7 +39,11 @@ def price_parts(scene: Scene, bus: int | None = None) -> Section | None:
         return None
     which = "" if bus is not None or scene.has_one_price else ", the dearest on average"
     bus = int(scene.prices.mean().fillna(-np.inf).idxmax()) if bus is None else bus
-    rows = scene.run.table("prices", where={"bus": bus}).groupby("round").mean(numeric_only=True)
+    rows = (
+        scene.run.table("prices", where={"bus": bus, **main_prices(scene.run)})
+        .groupby("round")
+        .mean(numeric_only=True)
+    )
     times = scene.times(rows.index)
     parts = [part for part in _PARTS if rows[f"{part}_per_mwh"].abs().max() > 1e-6]
     if split := set(parts) - {"energy"}:
@@ -56,10 +61,29 @@ def price_parts(scene: Scene, bus: int | None = None) -> Section | None:
     return Section(f"The price at bus {bus}{which}", note, figure)
 
 
+def markets(scene: Scene) -> Section | None:
+    """Each market's price at its dearest bus."""
+    rows = scene.run.table("prices", columns=["round", "market", "price_per_mwh"])
+    highest = rows.groupby(["round", "market"]).price_per_mwh.max().unstack()
+    if highest.shape[1] < 2:
+        return None
+    times, wholesale = scene.times(highest.index), scene.environment.wholesale_per_mwh
+    traces = [steps(times, highest[name], name) for name in highest]
+    traces.append(
+        steps(times, wholesale[highest.index], "Wholesale", line={"dash": "dot", "color": "black"})
+    )
+    note = "Each at its dearest bus."
+    if closer := scene.run.manifest.get("priced_by"):
+        note += f" The other figures of prices and bids are those of {closer}."
+    return Section("The markets' prices", note, chart(traces, scene.time_title, PRICE))
+
+
 def curves(scene: Scene) -> Section | None:
     round_ = scene.round
     columns = ["side", "price_per_mwh", "quantity_kw", "cleared_kw"]
-    bids = scene.run.table("bids", where={"round": round_}, columns=columns)
+    bids = scene.run.table(
+        "bids", where={"round": round_, **main_prices(scene.run)}, columns=columns
+    )
     if bids.empty or round_ not in scene.prices.index:
         return None
     paid = scene.prices.loc[round_]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridbazaar.analysis.run import Run, require_round
+from gridbazaar.analysis.run import Run, main_prices, require_round
 
 PRICE = "Price (per MWh)"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -75,8 +75,10 @@ class Scene:
 
     @cached_property
     def prices(self) -> pd.DataFrame:
-        """By round and bus; the mean where several markets price one bus."""
-        prices = self.run.table("prices", columns=["round", "bus", "price_per_mwh"])
+        """By round and bus. With several markets, those of the one that prices every bus last."""
+        prices = self.run.table(
+            "prices", where=main_prices(self.run), columns=["round", "bus", "price_per_mwh"]
+        )
         return prices.groupby(["round", "bus"]).price_per_mwh.mean().unstack()
 
     @cached_property

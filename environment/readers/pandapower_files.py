@@ -3,8 +3,10 @@
 Pandapower imports and calls whatever a file names under `_module` and `_class`.
 """
 
+import copy
 import json
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,12 @@ _VALUE = (
 
 
 def read_json_network(path: Path) -> Any:
-    text = read_text(path)
+    return copy.deepcopy(_from_json(read_text(path)))
+
+
+@lru_cache(maxsize=4)
+def _from_json(text: str) -> Any:
+    """Kept by content, as pandapower takes most of a second over even a small network."""
     _refuse_objects(text)
     return pp.from_json_string(text, convert=True)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Phasors, sum_by
+from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.limits import Limit, Limits
 from gridbazaar.environment.powerflow import Flow
 from gridbazaar.markets.book import Book
@@ -28,9 +28,9 @@ class Clearing:
     cleared_kw: Floats
     load_mva: Phasors
     prices: Prices
-    binding: tuple[BindingLimit, ...]
-    flow: Flow
-    iterations: int
+    binding: tuple[BindingLimit, ...] = ()
+    flow: Flow | None = None
+    iterations: int = 0
 
 
 def clear_on_network(
@@ -59,11 +59,9 @@ def clear_on_network(
         for i in np.flatnonzero(dispatch.excess_mw >= -BINDING_MW)
     )
     cleared_kw = curves.cleared_kw(dispatch.filled_mw, faced)
-    drawn_mw = np.where(book.sells, -cleared_kw, cleared_kw) / 1000
-    p_mw, q_mvar = (sum_by(positions, drawn_mw * k, grid.buses.size) for k in (1, book.kvar_per_kw))
     return Clearing(
         cleared_kw=cleared_kw,
-        load_mva=background_mva + p_mw + 1j * q_mvar,
+        load_mva=background_mva + book.load_mva(cleared_kw, positions, grid.buses.size),
         prices=split_prices(problem, optimum, shadow),
         binding=binding,
         flow=dispatch.flow,

@@ -4,12 +4,12 @@ At a step of a supply curve many prices support the same dispatch, and each solv
 The rule here takes the highest, which is the cost of one more kilowatt.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from scipy.optimize import linprog
 
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Bools, Floats
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH
 from gridbazaar.markets.dlmp.dispatch import BINDING_MW, Optimum, Problem
 from gridbazaar.markets.errors import ClearingError
@@ -30,6 +30,11 @@ class Prices:
     def uniform(price_per_mwh: float | Floats, bus_count: int) -> "Prices":
         price, none = np.full(bus_count, price_per_mwh), np.zeros(bus_count)
         return Prices(price, price, none, none, none, none)
+
+    def replaced(self, chosen: Bools, price_per_mwh: float) -> "Prices":
+        """With a plain price at some buses."""
+        pairs = zip(astuple(Prices.uniform(price_per_mwh, chosen.size)), astuple(self), strict=True)
+        return Prices(*(np.where(chosen, plain, own) for plain, own in pairs))
 
 
 def highest_shadow_prices(problem: Problem, optimum: Optimum) -> Floats:

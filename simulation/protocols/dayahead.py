@@ -16,15 +16,17 @@ from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.load import FixedLoads
-from gridbazaar.agents.population import Population, World
+from gridbazaar.agents.load_forecast import LoadForecast
+from gridbazaar.agents.population import Population, World, numbers_of
 from gridbazaar.agents.tables import AGENT
 from gridbazaar.agents.wholesale import Wholesale
-from gridbazaar.environment.arrays import Ints
-from gridbazaar.environment.errors import InputError, suggest
+from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.world import Conditions
-from gridbazaar.simulation.market import Market, Step
+from gridbazaar.markets.dlmp.pricing import Prices
+from gridbazaar.simulation.market import Market, Stage, Step
 from gridbazaar.simulation.protocols.fleets import Fleets
-from gridbazaar.simulation.protocols.settlement import settle_at_bus_prices
+from gridbazaar.simulation.protocols.settlement import bill_at_bus_prices, close_books, or_wholesale
 
 PARTS = ("energy", "loss", "congestion", "voltage")
 PAYMENTS = Table(
@@ -35,14 +37,17 @@ PAYMENTS = Table(
         AGENT,
         Column("scheduled_kw", "float", "What it submitted"),
         Column("actual_kw", "float", "What its devices drew"),
+        Column("billed_kw", "float", "That, or with a real-time market the schedule that cleared"),
         *(Column(part, "float", f"Paid for the {part} part") for part in PARTS),
     ),
 )
 
 
 class DayAheadMarket(Market[DayAheadSettings]):
+    kind = "dayahead"
     settings_class = DayAheadSettings
-    day_ahead = True
+    stage = Stage.DAY_AHEAD
+    prices_every_bus = True
     tables = (CLEARED_HOURS, STRATEGIES, PAYMENTS)
 
     def __init__(self, name: str, settings: DayAheadSettings, world: World) -> None:
@@ -65,12 +70,15 @@ class DayAheadMarket(Market[DayAheadSettings]):
         firm = firm_share(settings.forecast_deviation, settings.confidence)
         units: list[Generators | SVCs] = [*self._generators(), *world.of_kind(SVCs)]
         self._suppliers = [Supplier(each, self._dso.numbers, firm) for each in units]
-        loads = world.of_kind(FixedLoads)
-        numbers = np.concatenate([np.zeros(0, int), *(each.numbers for each in self._aggregators)])
-        self._desk = DayAheadDesk(self._dso, numbers, settings.excess_per_mwh)
+        fleets_and_units = [*units, *self._aggregators, *self._hvacs, *self._evs]
+        self._desk = DayAheadDesk(
+            self._dso,
+            numbers_of(self._aggregators),
+            LoadForecast(self._dso, fleets_and_units),
+            settings.excess_per_mwh,
+        )
         self._cartel = Cartel(settings, self._aggregators, self._flexible(), world)
-        self._metered: list[Population[Any]] = [*units, *loads]
-        self.devices += [*self._metered, *self._aggregators, *self._hvacs, *self._evs]
+        self.devices += [*self._aggregators, *self._hvacs, *self._evs]
         self.control_minutes = settings.dispatch_minutes
 
     def exchange(self, now: Conditions) -> Iterator[Step]:
@@ -95,29 +103,38 @@ class DayAheadMarket(Market[DayAheadSettings]):
         )
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        """There is no real-time price here, so a deviation is billed at the day-ahead one."""
+        """With no real-time market, a deviation is billed here, at the day-ahead price."""
+        world, desk, hour = self.world, self._desk, self._day.hour_of(now.round)
         for each in self._aggregators:
-            each.actual_kw = each.meter_kw()
-        customers = [(each, each.power_kw) for each in self._metered]
-        customers += [(each, each.actual_kw) for each in self._aggregators]
-        prices = (
-            self._desk.record(self.name, self._day.hour_of(now.round), now.hours)
-            if self._desk.outcomes
-            else None
-        )
-        prices = settle_at_bus_prices(self.name, self._dso, customers, prices, now, import_mw)
+            each.read_meter()
+        cleared = desk.record(self.name, hour, now.hours) if desk.outcomes else None
+        prices = or_wholesale(world, self.name, cleared, now)
+        if world.real_time:
+            billed_kw = desk.committed_kw(hour) if cleared else np.zeros(len(world.agent_ids))
+            for loads in world.of_kind(FixedLoads) if cleared else ():
+                billed_kw[loads.numbers] = loads.forecast_kva(self._day)[:, hour].real
+            self._bill_commitments(billed_kw * now.hours, prices)
+        else:
+            close_books(self.name, self._dso, prices, now, import_mw)
         for each in self._aggregators:
-            at, energy_mwh = (
-                self.world.environment.grid.positions(each.bus),
-                each.actual_kw * now.hours / 1000,
-            )
-            self.world.journal.add(
+            power_kw = billed_kw[each.numbers] if world.real_time else each.actual_kw
+            at, energy_mwh = world.environment.grid.positions(each.bus), power_kw * now.hours / 1000
+            world.journal.add(
                 PAYMENTS,
                 agent_id=each.numbers,
                 scheduled_kw=each.scheduled_kw,
                 actual_kw=each.actual_kw,
+                billed_kw=power_kw,
                 **{part: energy_mwh * getattr(prices, f"{part}_per_mwh")[at] for part in PARTS},
             )
+
+    def _bill_commitments(self, energy_kwh: Floats, prices: Prices) -> None:
+        """The DSO buys just their balance a day ahead, and the losses in real time."""
+        world = self.world
+        traders: list[Population[Any]] = [*world.of_kind(Generators), *world.of_kind(FixedLoads)]
+        bills = [(each, energy_kwh[each.numbers]) for each in (*traders, *self._aggregators)]
+        wholesale_per_mwh = float(prices.energy_per_mwh[0])
+        bill_at_bus_prices(self.name, self._dso, bills, prices, energy_kwh.sum(), wholesale_per_mwh)
 
     def _day_ahead(self) -> Iterator[Step]:
         day, desk, cartel, aggregators = self._day, self._desk, self._cartel, self._aggregators
@@ -130,7 +147,9 @@ class DayAheadMarket(Market[DayAheadSettings]):
             *(partial(each.report, hours=day.hour_count) for each in self._evs),
             *(partial(each.model_fleets, day=day) for each in aggregators),
         )
-        yield Step("usual loads", *(each.submit for each in aggregators), desk.read_schedules)
+        yield Step("load forecasts", partial(desk.forecast.gather, day=day))
+        usual = (partial(each.submit, final=not cartel.leader.size) for each in aggregators)
+        yield Step("usual loads", *usual, desk.read_schedules)
         yield Step(
             "wholesale prices", partial(self._wholesale.announce_day, to=self._dso.numbers, day=day)
         )
@@ -142,7 +161,8 @@ class DayAheadMarket(Market[DayAheadSettings]):
         if cartel.leader.size:
             yield Step("models", partial(desk.disclose_model, to=cartel.leader), cartel.pool)
             yield Step("plans", cartel.choose)
-            yield Step("schedules", *(each.submit for each in aggregators), desk.read_schedules)
+            chosen = (partial(each.submit, final=True) for each in aggregators)
+            yield Step("schedules", *chosen, desk.read_schedules)
         yield Step(
             "clearing",
             desk.clear_and_award,
@@ -159,23 +179,17 @@ class DayAheadMarket(Market[DayAheadSettings]):
 
     def _generators(self) -> list[Generators]:
         generators = self.world.of_kind(Generators)
-        for each in generators:
+        for each in () if self.world.real_time else generators:
             if each.settings.ramp_up_kw_per_min or each.settings.ramp_down_kw_per_min:
                 raise InputError(
                     f"it clears each hour alone, and cannot keep the ramp limits of "
-                    f"agents.{each.name}. Remove them."
+                    f'agents.{each.name}. Remove them, or add a market of kind "lem".'
                 )
         return generators
 
     def _flexible(self) -> Ints:
-        numbers = {each.name: each.numbers for each in self._aggregators}
-        for each in self._aggregators:
-            numbers |= {self.world.agent_ids[n]: np.array([n]) for n in each.numbers}
-        names = list(numbers) if self.settings.flexible is None else self.settings.flexible
-        for name in names:
-            if name not in numbers:
-                raise InputError(
-                    f"flexible: '{name}' is not an aggregator. {suggest(name, numbers)}"
-                )
-        chosen = [] if self.settings.behaviour == "fixed" else [numbers[name] for name in names]
-        return np.unique(np.concatenate([np.zeros(0, int), *chosen]))
+        names = self.settings.flexible
+        with located("flexible"):
+            named = self.world.named(names or [], self._aggregators, "an aggregator")
+        flexible = numbers_of(self._aggregators) if names is None else named
+        return flexible[:0] if self.settings.behaviour == "fixed" else flexible

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gridbazaar.agents.population import Population
-from gridbazaar.environment.arrays import Floats, Ints, sum_by
+from gridbazaar.environment.arrays import Floats, Ints, joined, sum_by
 from gridbazaar.environment.errors import InputError
 
 
@@ -32,9 +32,8 @@ class Fleets:
 
     def units(self, aggregators: Population[Any]) -> list[Ints]:
         """The numbers of each one's devices."""
-        none = np.zeros(0, dtype=np.int64)
         return [
-            np.concatenate([none, *(d.numbers[d.aggregator == number] for d in self._devices)])
+            joined(d.numbers[d.aggregator == number] for d in self._devices)
             for number in aggregators.numbers
         ]
 

@@ -10,7 +10,7 @@ from gridbazaar.agents.hubs.hub import Hubs
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.peers import Peers
-from gridbazaar.agents.population import Group
+from gridbazaar.agents.population import Group, numbers_of
 from gridbazaar.agents.tables import AGENT
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats, Ints
@@ -64,7 +64,7 @@ class HubTrading:
             manager,
             dso,
         )
-        self.everyone = Group(np.concatenate([each.numbers for each in hubs]))
+        self.everyone = Group(numbers_of(hubs))
         self._count = self.everyone.numbers.size
 
     def open_day(self, day: Day, gas_per_mwh: float) -> Iterator[Step]:
@@ -99,16 +99,19 @@ class HubTrading:
         return float(self._attempts[-1].costs.sum())
 
     def send_net_loads(self, post: Post) -> None:
-        plans = zip(self._programmes, self._attempts[-1].plans, strict=True)
-        net_kw = [1000 * own.need_mw(x) + own.by_name_kw(x)["import"] for own, x in plans]
-        post.send(Schedule(self.everyone.numbers, self._dso, np.array(net_kw)))
+        post.send(Schedule(self.everyone.numbers, self._dso, self._net_kw(self._attempts[-1])))
+
+    def committed_kw(self, hour: int) -> Floats | None:
+        """Each hub's net load under the deal, if the hubs got as far as a plan."""
+        return self._net_kw(self._deal)[:, hour] if self._deal else None
 
     def bargain(self, chosen: int) -> Iterator[Step]:
         yield Step("claims", partial(self._claim, chosen=chosen))
         yield Step("deal", partial(self._strike_deal, chosen=chosen), self._follow_deal)
 
     def stand_alone(self) -> None:
-        self._deal, self.payments = self._alone, np.zeros(self._count)
+        self._deal: _Attempt | None = self._alone
+        self.payments = np.zeros(self._count)
         self._adopt(self._alone.plans if self._alone else None)
 
     def deliver(self, hour: int, hours: float) -> tuple[Floats, Floats]:
@@ -123,12 +126,21 @@ class HubTrading:
             ].sum(axis=1)
         return traded_kw, delivery
 
+    def _net_kw(self, attempt: _Attempt) -> Floats:
+        plans = zip(self._programmes, attempt.plans, strict=True)
+        return np.array([1000 * own.need_mw(x) + own.by_name_kw(x)["import"] for own, x in plans])
+
     def _plan_alone(self, post: Post, gas_per_mwh: float) -> None:
         """A hub that gets no prices plans for the price of gas, and stays out of trading."""
         self._prices = np.full((self._count, self._day.hour_count), gas_per_mwh)
         self._informed = np.zeros(0, dtype=np.int64)
         for informed, quote in post.receive(Quote, self.everyone):
             self._informed, self._prices[informed] = informed, quote.price_per_mwh
+        for hubs in self._hubs:
+            own = self.everyone.rows(hubs.numbers)
+            self._prices[own] = hubs.strategies.numbers(
+                "expected_prices", post.now, self._prices[own]
+            )
         rows = ((hubs, row) for hubs in self._hubs for row in range(hubs.count))
         self._programmes = [
             hubs.programme(row, self._day, prices, gas_per_mwh)
@@ -178,14 +190,14 @@ class HubTrading:
     def _claim(self, post: Post, chosen: int) -> None:
         assert self._alone is not None
         rows, costs = self._attempts[chosen].traders, self._attempts[chosen].costs
-        post.send(
-            Claim(
-                self.everyone.numbers[rows],
-                self._manager.numbers,
-                self._alone.costs[rows],
-                costs[rows],
-            )
-        )
+        numbers, alone, costs = self.everyone.numbers[rows], self._alone.costs[rows], costs[rows]
+        for hubs in self._hubs:
+            if hubs.strategies.decides("claimed_gain"):
+                mine = hubs.holds(numbers)
+                alone[mine] = costs[mine] + hubs.strategies.numbers(
+                    "claimed_gain", post.now, (alone - costs)[mine], rows=hubs.rows(numbers[mine])
+                )
+        post.send(Claim(numbers, self._manager.numbers, alone, costs))
 
     def _strike_deal(self, post: Post, chosen: int) -> None:
         """The deal is off if a trader's claim is missing, or if there is nothing to share."""

@@ -1,7 +1,8 @@
 """Trading among energy hubs, in a loop with the network's topology (Y. Wang et al., 2020)."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,19 +13,19 @@ from gridbazaar.agents.hubs.hub import Hubs
 from gridbazaar.agents.hubs.switching_desk import SwitchingDesk, SwitchingSettings
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.population import World
-from gridbazaar.agents.tables import MARKET, PRICES
+from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
-from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.topology.search import Switching
-from gridbazaar.simulation.market import Market, Repeat, Step
+from gridbazaar.simulation.market import Market, Repeat, Stage, Step
 from gridbazaar.simulation.protocols.hub_trading import BARGAINS, HubTrading
 from gridbazaar.simulation.protocols.negotiation import (
     ITERATION_PRICES,
     TRADES,
     NegotiationSettings,
 )
+from gridbazaar.simulation.protocols.settlement import record_plain_prices
 
 TOPOLOGY_PASSES = Table(
     "topology_passes",
@@ -37,7 +38,9 @@ TOPOLOGY_PASSES = Table(
         Column("loss_cost", "float", "The DSO's planned cost of losses for the day"),
         Column("changed_hours", "int", "Hours whose topology differs from that of the pass before"),
         Column(
-            "status", "text", "`optimal`, `searched`, `optimal_by_hour`, `time_limit` or `fixed`"
+            "status",
+            "text",
+            "`optimal`, `searched`, `optimal_by_hour`, `time_limit`, `fixed` or `strategy`",
         ),
         Column("chosen", "bool", "Whether this pass was carried out"),
     ),
@@ -78,8 +81,9 @@ class _Pass:
 
 
 class HubMarket(Market[HubMarketSettings]):
+    kind = "hubs"
     settings_class = HubMarketSettings
-    day_ahead = True
+    stage = Stage.TOPOLOGY
     tables = (TRADES, ITERATION_PRICES, BARGAINS, TOPOLOGY_PASSES, HUB_COSTS)
 
     def __init__(self, name: str, settings: HubMarketSettings, world: World) -> None:
@@ -90,7 +94,7 @@ class HubMarket(Market[HubMarketSettings]):
             raise InputError('it has no hubs. Add a population of kind "hub".')
         self._wholesale, self._dso = Wholesale.of(world), DSO.of(world)
         self._trading = HubTrading(name, settings, self._hubs, self._wholesale, self._dso.numbers)
-        self._desk = SwitchingDesk(self._dso, self._trading.everyone.numbers, settings)
+        self._desk = SwitchingDesk(self._dso, self._hubs, settings)
         self.devices += self._hubs
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
@@ -106,34 +110,32 @@ class HubMarket(Market[HubMarketSettings]):
         self._switchings = 0
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        """The bargained payments are spread evenly over the day. The DSO buys the losses."""
+        """The bargained payments are spread evenly over the day.
+
+        Losses and deviations are billed here only if no later market closes the books.
+        """
         world, hour = self.world, self._day.hour_of(now.round)
-        price = float(self._day.hourly(world.environment.wholesale_per_mwh)[hour])
+        price = float(world.environment.day_ahead_per_mwh(self._day)[hour])
         traded_kw, delivery = self._trading.deliver(hour, now.hours)
+        committed_kw = self._trading.committed_kw(hour) if world.closer else None
         drawn_kw = sum(each.power_kw.sum() for each in world.populations.values())
-        lost_kwh = np.array([1000 * import_mw - drawn_kw]) * now.hours
-        loss_cost = lost_kwh * price / 1000
-        sold_kwh, takings = lost_kwh.copy(), loss_cost.copy()
+        loss_cost = (1000 * import_mw - drawn_kw) * now.hours * price / 1000
+        lost_kwh = np.array([0.0 if world.closer else 1000 * import_mw - drawn_kw]) * now.hours
+        sold_kwh, takings = lost_kwh.copy(), lost_kwh * price / 1000
+        self._dso.pay(self.name, lost_kwh, delivery.sum() - takings)
         for hubs in self._hubs:
-            rows, prices = (
-                self._trading.everyone.rows(hubs.numbers),
-                (price, self.settings.gas_price_per_mwh),
-            )
+            rows = self._trading.everyone.rows(hubs.numbers)
+            bought_kw = hubs.power_kw if committed_kw is None else committed_kw[rows]
+            hubs.deviation_kw = hubs.power_kw - bought_kw
+            prices = (price, self.settings.gas_price_per_mwh)
             bill = hubs.close_round(traded_kw[rows], delivery[rows], prices, now.hours)
             payment = self._trading.payments[rows] / self._day.slots
-            hubs.pay(self.name, hubs.power_kw * now.hours, -bill - delivery[rows] - payment)
-            sold_kwh += hubs.power_kw.sum() * now.hours
+            hubs.pay(self.name, bought_kw * now.hours, -bill - delivery[rows] - payment)
+            sold_kwh += bought_kw.sum() * now.hours
             takings += bill.sum()
-        self._dso.pay(self.name, lost_kwh, delivery.sum() - loss_cost)
         self._wholesale.pay(self.name, -sold_kwh, takings)
         buses = np.unique(world.agent_buses[self._trading.everyone.numbers])
-        world.journal.add(
-            PRICES,
-            market=self.name,
-            bus=buses,
-            cleared=True,
-            **asdict(Prices.uniform(price, buses.size)),
-        )
+        record_plain_prices(world, self.name, buses, price, True)
         hub_cost = sum(hubs.cost.sum() for hubs in self._hubs)
         world.journal.add(
             HUB_COSTS,
@@ -146,6 +148,7 @@ class HubMarket(Market[HubMarketSettings]):
     def _day_ahead(self) -> Iterator[Step | Repeat]:
         desk, trading, journal = self._desk, self._trading, self.world.journal
         desk.open_day(self._day)
+        yield Step("load forecasts", partial(desk.forecast.gather, day=self._day))
         yield from trading.open_day(self._day, self.settings.gas_price_per_mwh)
         seen, passes = [desk.switching.topologies], []
         for _ in range(self.settings.most_passes):
@@ -179,7 +182,7 @@ class HubMarket(Market[HubMarketSettings]):
                 status=each.switching.status,
                 chosen=number == chosen,
             )
-        desk.switching = passes[chosen].switching
+        desk.commit(passes[chosen].switching)
         if desk.switching.status == "time_limit":
             journal.event("time_limit", "SCIP stopped before it had proved a topology best")
         yield from trading.bargain(chosen)

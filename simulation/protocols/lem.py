@@ -1,77 +1,94 @@
 """The real-time local electricity market of Hui et al. (2022)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.dso import CLEARINGS, DSO
+from gridbazaar.agents.dso import CLEARINGS, COMMITMENTS, DSO
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.hvac import HVACControllers
 from gridbazaar.agents.load import FixedLoads
-from gridbazaar.agents.population import World
+from gridbazaar.agents.party import Parties
+from gridbazaar.agents.population import World, numbers_of
 from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.trader import Traders
 from gridbazaar.agents.wholesale import Wholesale
+from gridbazaar.environment.arrays import Phasors, joined
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
-from gridbazaar.simulation.market import Market, Step
-from gridbazaar.simulation.protocols.settlement import settle_at_bus_prices
+from gridbazaar.markets.book import Book
+from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
+from gridbazaar.simulation.market import Market, Stage, Step
+from gridbazaar.simulation.protocols.settlement import close_books, or_wholesale
 
 
-class LEMSettings(KindSettings):
-    kind: Literal["lem"]
+class RealTimeSettings(KindSettings):
     price_cap_per_mwh: float = Field(3000.0, gt=0, le=1e6)
     """The price at which firm load is shed. Its negative is the price floor."""
 
 
-class LocalMarket(Market[LEMSettings]):
-    settings_class = LEMSettings
-    tables = (CLEARINGS,)
+class LEMSettings(RealTimeSettings):
+    kind: Literal["lem"]
 
-    def __init__(self, name: str, settings: LEMSettings, world: World) -> None:
+
+class LocalMarket(Market[RealTimeSettings]):
+    kind = "lem"
+    settings_class: ClassVar[type[RealTimeSettings]] = LEMSettings
+    stage = Stage.REAL_TIME
+    prices_every_bus = True
+    tables = (CLEARINGS, COMMITMENTS)
+
+    def __init__(self, name: str, settings: RealTimeSettings, world: World) -> None:
         super().__init__(name, settings, world)
         self._check_cap()
         self._wholesale, self._dso = Wholesale.of(world), DSO.of(world)
-        self._generators = world.of_kind(Generators)
-        self._hvacs, self._loads = world.of_kind(HVACControllers), world.of_kind(FixedLoads)
-        self._traders: list[Traders[Any]] = [*self._generators, *self._hvacs, *self._loads]
+        self._traders: list[Traders[Any]] = sorted(
+            world.of_kind(Traders),
+            key=lambda each: (not isinstance(each, Generators), isinstance(each, FixedLoads)),
+        )
+        self._parties: list[Parties[Any]] = world.of_kind(Parties)
         self.devices += self._traders
         for traders in self._traders:
-            traders.dso = self._dso.numbers
-        for hvacs in self._hvacs:
-            hvacs.cap_per_mwh = settings.price_cap_per_mwh
-        nobody = np.zeros(0, dtype=int)
+            traders.dso, traders.cap_per_mwh = self._dso.numbers, settings.price_cap_per_mwh
         self._dso.open_market(
-            customers=np.concatenate([nobody, *(traders.numbers for traders in self._traders)]),
-            subscribers=np.concatenate([nobody, *(hvacs.subscribers for hvacs in self._hvacs)]),
+            traders=numbers_of(self._traders),
+            subscribers=joined(each.subscribers for each in self._traders),
+            parties=numbers_of(self._parties),
             cap_per_mwh=settings.price_cap_per_mwh,
         )
 
-    def exchange(self, now: Conditions) -> Sequence[Step]:
-        dso, hvacs = self._dso, self._hvacs
-        opening = Step(
-            "opening price", dso.send_opening_price, *(each.read_opening_price for each in hvacs)
-        )
-        return (
-            Step("wholesale price", partial(self._wholesale.announce_price, to=dso.numbers)),
-            *([opening] if now.round == 0 else []),
-            Step("offers", *(each.send_offers for each in self._generators)),
-            Step("room readings", *(each.read_rooms for each in hvacs)),
-            Step(
-                "bids",
-                *(each.send_bids for each in hvacs),
-                *(each.send_demand for each in self._loads),
-            ),
-            Step("clearing", dso.clear_and_award, *(each.read_awards for each in self._traders)),
+    def exchange(self, now: Conditions) -> Iterator[Step]:
+        dso, traders, parties = self._dso, self._traders, self._parties
+        yield Step("wholesale price", partial(self._wholesale.announce_price, to=dso.numbers))
+        if now.round == 0:
+            yield Step(
+                "opening price",
+                dso.send_opening_price,
+                *(each.read_opening_price for each in traders),
+            )
+        yield Step("commitments", *(partial(each.declare, to=dso.numbers) for each in parties))
+        yield Step("offers", *(each.send_offers for each in traders))
+        hvacs = self.world.of_kind(HVACControllers)
+        yield Step("room readings", *(each.read_rooms for each in hvacs))
+        yield Step("bids", *(each.send_bids for each in traders))
+        yield Step(
+            "clearing",
+            partial(dso.clear_and_award, rule=self._rule),
+            *(each.read_awards for each in traders),
+            *(each.read_dlmp for each in parties),
         )
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        customers = [(traders, traders.power_kw) for traders in self._traders]
-        settle_at_bus_prices(self.name, self._dso, customers, self._dso.prices, now, import_mw)
-        self._dso.read_meters(self._traders)
+        prices = or_wholesale(self.world, self.name, self._dso.prices, now)
+        close_books(self.name, self._dso, prices, now, import_mw)
+        self._dso.read_meters([*self._traders, *self._parties])
+
+    def _rule(self, book: Book, wholesale_per_mwh: float, background_mva: Phasors) -> Clearing:
+        limits, cap = self.world.environment.limits, self.settings.price_cap_per_mwh
+        return clear_on_network(limits, book, wholesale_per_mwh, cap, background_mva)
 
     def _check_cap(self) -> None:
         environment, cap = self.world.environment, self.settings.price_cap_per_mwh

@@ -1,7 +1,7 @@
 """A microgrid's two settlements and its curtailment market (Nematkhah et al., 2021)."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from gridbazaar.agents.microgrid.game import INDIFFERENT_PER_H
 from gridbazaar.agents.microgrid.household import TASKS
 from gridbazaar.agents.microgrid.mgo import MGO
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
-from gridbazaar.agents.population import World
-from gridbazaar.agents.tables import MARKET, POPULATION, PRICES
+from gridbazaar.agents.population import World, numbers_of
+from gridbazaar.agents.tables import MARKET, POPULATION
+from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
-from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.simulation.market import Market, Progress, Repeat, Step
+from gridbazaar.simulation.protocols.settlement import record_plain_prices
 
 GAMES = Table(
     "games",
@@ -49,6 +50,7 @@ HOUSEHOLD_COSTS = Table(
 
 
 class Microgrid(Market[MicrogridSettings]):
+    kind = "microgrid"
     settings_class = MicrogridSettings
     tables = (TASKS, GAMES, HOUSEHOLD_COSTS)
 
@@ -61,18 +63,24 @@ class Microgrid(Market[MicrogridSettings]):
             raise InputError(f"its households are on buses {sorted(buses)}. Put them on one.")
         self._dno, self._mgo = DNO.of(world), MGO.of(world)
         self.devices += self._eccs
-        self._dno.open_market(settings, self._mgo.numbers)
-        households = np.concatenate([eccs.numbers for eccs in self._eccs])
-        self._mgo.open_market(settings, households, self._dno.numbers)
+        self._dno.open_market(settings, self._mgo.numbers, buses.pop())
+        self._wholesale = Wholesale.of(world) if world.closer else None
+        self._mgo.open_market(settings, numbers_of(self._eccs), self._dno.numbers)
         for eccs in self._eccs:
             eccs.open_market(settings, self._mgo.numbers)
 
-    def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
+    def prepare(self, now: Conditions) -> Iterator[Step]:
         dno, mgo, eccs = self._dno, self._mgo, self._eccs
         if now.round == self.world.environment.clock.day(now.round).first_round:
             yield Step("day-ahead prices", dno.announce_day, mgo.pass_on_prices)
             yield Step("day-ahead orders", *(each.plan_and_buy for each in eccs))
             yield Step("day-ahead purchase", mgo.buy_for_the_day, dno.read_purchase)
+        if self.world.real_time:
+            reports = (partial(each.schedule_and_report, final=False) for each in eccs)
+            yield Step("expected loads", *reports, mgo.report_expected_load, dno.read_expected_load)
+
+    def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
+        dno, mgo, eccs = self._dno, self._mgo, self._eccs
         yield Step("real-time prices", dno.announce_round, mgo.pass_on_prices)
         yield Step("net loads", *(each.schedule_and_report for each in eccs))
         yield Step("shortage", mgo.announce_shortage, *(each.consider_shortage for each in eccs))
@@ -91,7 +99,8 @@ class Microgrid(Market[MicrogridSettings]):
     def settle(self, now: Conditions, import_mw: float) -> None:
         """A household is billed as if it had not curtailed, and is paid for curtailing apart.
 
-        The MGO keeps what it saves by netting the households against each other.
+        The MGO keeps what it saves by netting the households against each other. If a later market
+        closes the books, the DNO buys the day-ahead purchase here, and the rest there.
         """
         mgo, dno, mwh_per_kw = self._mgo, self._dno, now.hours / 1000
         price = float(mgo.clearing_price_per_mwh[0])
@@ -117,19 +126,19 @@ class Microgrid(Market[MicrogridSettings]):
                 shortage_kwh=mgo.shortage_kw * now.hours * eccs.count / mgo.households.size,
             )
         owed = np.add(*self._costs(dno.purchased_kw, drawn_kw, now))
-        dno.pay(self.name, -drawn_kw * now.hours, owed)
+        bought_kwh = dno.purchased_kw * now.hours * bool(self._wholesale)
+        bought = bought_kwh * dno.day_ahead_per_mwh / 1000
+        dno.pay(self.name, bought_kwh - drawn_kw * now.hours, owed - bought)
+        if self._wholesale:
+            self._wholesale.pay(self.name, -bought_kwh, bought)
+        dno.delivered_kva = np.array([sum(eccs.drawn_kva.sum() for eccs in self._eccs)])
         mgo.pay(self.name, np.zeros(1), takings - owed)
         if np.isnan(price):
             price = float(
                 (dno.buy_price_per_mwh if mgo.shortage_kw[0] else dno.sell_price_per_mwh)[0]
             )
-        self.world.journal.add(
-            PRICES,
-            market=self.name,
-            bus=mgo.bus,
-            cleared=not np.isnan(mgo.buy_price_per_mwh[0]),
-            **asdict(Prices.uniform(price, 1)),
-        )
+        informed = not np.isnan(mgo.buy_price_per_mwh[0])
+        record_plain_prices(self.world, self.name, mgo.bus, price, informed)
 
     def _costs(
         self, purchased_kw: Floats, net_kw: Floats, now: Conditions

@@ -1,27 +1,26 @@
 """Peer-to-peer trading among aggregators of TCLs (Song et al., 2020)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from functools import partial
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.p2p.aggregator import TCL_MINUTES, TCLAggregators
 from gridbazaar.agents.p2p.tcl import TCL_BIDS, TCLs
 from gridbazaar.agents.peers import Peers
-from gridbazaar.agents.population import World
-from gridbazaar.agents.settings import Settings
-from gridbazaar.agents.tables import MARKET, PRICES
+from gridbazaar.agents.population import World, numbers_of
+from gridbazaar.agents.settings import Settings, kvar_per_kw
+from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Horizon
 from gridbazaar.environment.distances import loss_mw_per_mw2
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.environment.world import Conditions
-from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.simulation.market import Market, Repeat, Step
@@ -32,6 +31,7 @@ from gridbazaar.simulation.protocols.negotiation import (
     Negotiation,
     NegotiationSettings,
 )
+from gridbazaar.simulation.protocols.settlement import record_plain_prices
 
 P2P_COSTS = Table(
     "p2p_costs",
@@ -64,6 +64,7 @@ class P2PSettings(NegotiationSettings):
 
 
 class PeerMarket(Market[P2PSettings]):
+    kind = "p2p"
     settings_class = P2PSettings
     tables = (TRADES, ITERATION_PRICES, P2P_COSTS, TCL_MINUTES, TCL_BIDS)
 
@@ -74,31 +75,39 @@ class PeerMarket(Market[P2PSettings]):
             raise InputError('it has no aggregators. Add a population of kind "tcl_aggregator".')
         self._horizon = self._checked_horizon()
         self._wholesale = Wholesale.of(world)
-        self._peers = Peers(
-            np.concatenate([each.numbers for each in self._aggregators]), self._wholesale.numbers
-        )
+        self._dso = DSO.of(world) if world.real_time else None
+        self._peers = Peers(numbers_of(self._aggregators), self._wholesale.numbers)
         self._buses = world.agent_buses[self._peers.numbers]
         fleets = Fleets(self._aggregators, self._tcls, "tcl_aggregator")
         for each in self._aggregators:
             meter_kw = fleets.meter(each, lambda tcls: tcls.rated_kw * tcls.running)
-            each.open_market(self._horizon, fleets.units(each), meter_kw)
+            rated_kw = fleets.meter(each, lambda tcls: tcls.rated_kw)().clip(min=1e-9)
+            rated_kvar = fleets.meter(
+                each, lambda t: t.rated_kw * kvar_per_kw(t.settings.power_factor)
+            )()
+            each.open_market(self._horizon, fleets.units(each), meter_kw, rated_kvar / rated_kw)
         delivery = np.repeat(self._delivery_per_mw2_h()[:, :, None], settings.horizon_slots, axis=2)
         self._terms = Terms(delivery, settings.max_trade_kw / 1000)
         self._last: Trades | None = None
         self.devices += [*self._aggregators, *self._tcls]
         self.control_minutes = 1
 
-    def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
-        horizon, aggregators = self._horizon, self._aggregators
-        outdoor_c = horizon.ahead(self.world.environment.weather.outdoor_c, now.round)
+    def prepare(self, now: Conditions) -> Iterator[Step]:
+        horizon, environment = self._horizon, self.world.environment
+        real, forecast = environment.weather, environment.forecast
+        outdoor_c = horizon.ahead(real.outdoor_c, forecast.outdoor_c, now.round)
         yield Step(
             "flexibility",
             *(
                 partial(each.report_flexibility, outdoor_c=outdoor_c, slot_hours=horizon.slot_hours)
                 for each in self._tcls
             ),
-            *(each.state_problems for each in aggregators),
+            *(each.read_flexibility for each in self._aggregators),
         )
+
+    def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
+        horizon, aggregators = self._horizon, self._aggregators
+        yield Step("problems", *(each.state_problems for each in aggregators))
         programmes = [programme for each in aggregators for programme in each.programmes]
         self._negotiation = negotiation = Negotiation(
             self.name,
@@ -116,7 +125,7 @@ class PeerMarket(Market[P2PSettings]):
         ]
         for each in aggregators:
             each.adopt(
-                [programmes[i].by_name_kw(plans[i].x) for i in self._peers.rows(each.numbers)]
+                [programmes[i].by_name_kw(plans[i].x) for i in self._peers.rows(each.numbers)], now
             )
         agreed = negotiation.registry.trades
         self._price = np.where(
@@ -138,7 +147,7 @@ class PeerMarket(Market[P2PSettings]):
             ("generator", "store_in", "store_out"), np.zeros(self._horizon.slots)
         )
         for each in self._aggregators:
-            each.adopt([idle_kw] * each.count)
+            each.adopt([idle_kw] * each.count, now)
 
     def control(self, now: Conditions) -> Sequence[Step]:
         return (
@@ -152,25 +161,30 @@ class PeerMarket(Market[P2PSettings]):
         )
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        """An aggregator pays for its TCLs' energy. The virtual auction moves no money."""
+        """An aggregator pays for its TCLs' energy. The virtual auction moves no money.
+
+        With a real-time market the DSO is the other side of the contracts, at the true DLMP.
+        """
         slots, journal = slice(self._horizon.slots_per_round), self.world.journal
         income, delivery = self._negotiation.record_trades(slots, self._horizon.slot_hours)
         traded_kw = 1000 * self._negotiation.registry.trades.bought_mw[:, :, slots].sum(axis=1)
         sold_kwh, takings = np.zeros((2, 1))
         for each in self._aggregators:
             rows = self._peers.rows(each.numbers)
+            if self._dso:
+                dlmp = self._dso.price_at(each.bus, now)
+                each.contract_price_per_mwh = dlmp + each.settings.contract_markup_per_mwh
             owed = each.close_round(traded_kw[rows], delivery[rows], now.hours)
             energy_kwh = (each.power_kw + each.actual_kw) * now.hours
             each.pay(self.name, energy_kwh, income[rows] - owed)
             sold_kwh += energy_kwh.sum()
             takings += owed.sum()
-        self._wholesale.pay(self.name, -sold_kwh, takings)
+        (self._dso or self._wholesale).pay(self.name, -sold_kwh, takings)
         contract = np.concatenate([each.contract_price_per_mwh for each in self._aggregators])
         price = self._price[:, slots].mean(axis=1)
-        prices = Prices.uniform(np.where(np.isnan(price), contract, price), price.size)
-        journal.add(
-            PRICES, market=self.name, bus=self._buses, cleared=~np.isnan(price), **asdict(prices)
-        )
+        cleared = ~np.isnan(price)
+        price = np.where(cleared, price, contract)
+        record_plain_prices(self.world, self.name, self._buses, price, cleared)
         journal.add(
             P2P_COSTS,
             market=self.name,
@@ -184,10 +198,8 @@ class PeerMarket(Market[P2PSettings]):
     def _opening(self) -> Trades:
         """Each starts from its own last plan, moved on by a round, or from its contract price."""
         if self._last is None:
-            prices = [
-                each.contract_per_mwh for each in self._aggregators for _ in range(each.count)
-            ]
-            return Trades(np.zeros_like(self._terms.delivery_per_mw2_h), np.array(prices))
+            prices = np.vstack([each.contract_per_mwh for each in self._aggregators])
+            return Trades(np.zeros_like(self._terms.delivery_per_mw2_h), prices)
         horizon = self._horizon
         later = np.minimum(np.arange(horizon.slots) + horizon.slots_per_round, horizon.slots - 1)
         return Trades(self._last.bought_mw[:, :, later], self._last.price_per_mwh[:, later])

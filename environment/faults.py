@@ -1,0 +1,75 @@
+"""A network with some of its lines out or derated."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+from pandapower.topology import unsupplied_buses
+
+from gridbazaar.environment.grid import Grid
+from gridbazaar.environment.limits import Limits
+from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Lines, by their indices, that are out, or else rated at `limit_a`."""
+
+    lines: tuple[int, ...]
+    limit_a: float | None = None
+    restore: bool = False
+
+
+def with_faults(intact: Grid, faults: Sequence[Fault]) -> Grid:
+    """It keeps all the buses, and marks those that lose their supply as `dead`."""
+    net = copy.deepcopy(intact.net)
+    for fault in sorted(faults, key=lambda fault: -(fault.limit_a or 0)):
+        if fault.limit_a is not None:
+            net.line.loc[list(fault.lines), "max_i_ka"] = fault.limit_a / 1000
+    outages = [fault for fault in faults if fault.limit_a is None]
+    failed = [line for fault in outages for line in fault.lines]
+    net.line.loc[[line for f in outages if f.restore for line in f.lines], "in_service"] = False
+    while ties := _ties_to_islands(net, intact, failed):
+        best = min(ties, key=lambda tie: _strain(net, intact, tie))
+        net.line.loc[best, "in_service"] = True
+    net.line.loc[failed, "in_service"] = False
+    return Grid(net, intact.buses)
+
+
+def _ties_to_islands(net: pp.pandapowerNet, intact: Grid, failed: list[int]) -> list[int]:
+    dead, line = list(unsupplied_buses(net)), net.line
+    usable = line.from_bus.isin(intact.buses) & line.to_bus.isin(intact.buses)
+    usable &= ~line.index.isin(net.switch.element[(net.switch.et == "l") & ~net.switch.closed])
+    reaching = line.from_bus.isin(dead) != line.to_bus.isin(dead)
+    return list(line.index[usable & reaching & ~line.in_service & ~line.index.isin(failed)])
+
+
+def _strain(net: pp.pandapowerNet, intact: Grid, tie: int) -> float:
+    """The losses in MW with a tie closed, at a light load under which any tie has a solution."""
+    net = copy.deepcopy(net)
+    net.line.loc[tie, "in_service"] = True
+    grid = Grid(net, intact.buses)
+    load_mva = 0.1 * grid.by_bus(*intact.nominal_mva("load")) * ~grid.dead
+    try:
+        flow = solve_flow(grid, grid.by_node(load_mva))
+    except PowerFlowError:
+        return np.inf
+    return float(flow.import_mva.real.sum() - load_mva.real.sum())
+
+
+class Network:
+    """`intact` is the network as the DSO has switched it, and `real` the same with its faults."""
+
+    def __init__(self, intact: Limits) -> None:
+        self.intact = self.real = intact
+        self.faults: tuple[Fault, ...] = ()
+
+    def change(self, intact: Limits | None = None, faults: Sequence[Fault] | None = None) -> None:
+        state = (intact or self.intact, self.faults if faults is None else tuple(faults))
+        if state != (self.intact, self.faults):
+            self.intact, self.faults = state
+            self.real = self.intact
+            if self.faults:
+                self.real = Limits(with_faults(self.intact.grid, self.faults))
