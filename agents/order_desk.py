@@ -77,10 +77,14 @@ class OrderDesk:
         book = self.book
         at_any_price = np.where(book.sells, -1, 1) * book.price_per_mwh >= self._cap_per_mwh
         firm_kw = np.where(at_any_price, book.max_kw, book.min_kw)
+        if (firm_kw <= cleared_kw).all():
+            return np.zeros(self._count)
         cut_kw = self.awards_kw(np.maximum(firm_kw, cleared_kw)) - self.awards_kw(cleared_kw)
         return np.where(np.abs(cut_kw) > _SHED_KW, cut_kw, 0.0)
 
     def record(self, journal: Journal, market: str, cleared_kw: Floats) -> None:
+        if not journal.wants(BIDS):
+            return
         book = self.book
         journal.add(
             BIDS,

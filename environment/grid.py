@@ -79,7 +79,9 @@ class Grid:
 
     def positions(self, buses: Ints) -> Ints:
         """Where each bus stands in `self.buses`."""
-        positions = np.searchsorted(self.buses, buses)
+        first, last = self.buses[0], self.buses[-1]
+        gaps = "" if last - first + 1 == self.buses.size else ", with gaps"
+        positions = np.searchsorted(self.buses, buses) if gaps else buses - first
         strangers = buses[self.buses.take(positions, mode="clip") != buses]
         if strangers.size and strangers[0] in self.net.bus.index:
             raise InputError(
@@ -87,8 +89,6 @@ class Grid:
                 "Connect it, or take what is on it away."
             )
         if strangers.size:
-            first, last = self.buses[0], self.buses[-1]
-            gaps = "" if last - first + 1 == self.buses.size else ", with gaps"
             raise InputError(
                 f"bus {strangers[0]} is not in {self.net.name or 'the network'}, "
                 f"whose buses are {first} to {last}{gaps}."

@@ -1,5 +1,7 @@
 """Overrides that make each bundled scenario brief."""
 
+from coupled import SMALLER
+
 BRIEF = {
     "lem": {"agents.hvac.count_per_bus": 20},
     "microgrid": {
@@ -9,6 +11,7 @@ BRIEF = {
     "p2p": {f"agents.tcl{i}.count_per_bus": 100 for i in (1, 2, 3)},
     "dayahead": {},
     "hubs": {"markets.hubs.max_switchings": 2},
+    "coupled": SMALLER | {"markets.hubs.reconfigure": False},
 }
 
 HOSTILE = [

@@ -13,6 +13,7 @@ from gridbazaar.agents.dayahead.aggregate_model import (
     fit_buildings,
     vehicle_fleet,
 )
+from gridbazaar.agents.fleets import Reading
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.party import Parties, Party
 from gridbazaar.agents.population import State, World
@@ -88,10 +89,10 @@ class Aggregators(Parties[A]):
         self._behind_kw, self._strayed_kw = np.zeros((2, self.count))
 
     def open_market(
-        self, dso: Ints, sizes: Ints, meter_kw: Callable[[], Floats], step_hours: float
+        self, dso: Ints, sizes: Ints, meter: Callable[[Reading], Floats], step_hours: float
     ) -> None:
-        """`sizes` counts each one's devices, and `meter_kw` reads their mean power in the round."""
-        self._dso, self._sizes, self.meter_kw = dso, sizes, meter_kw
+        """`sizes` counts each one's devices, and `meter` totals a reading over them."""
+        self._dso, self._sizes, self._meter = dso, sizes, meter
         self._step_hours = step_hours
 
     def model_fleets(self, post: Post, day: Day) -> None:
@@ -134,7 +135,7 @@ class Aggregators(Parties[A]):
         return np.asarray((self.scheduled_kw + self._strayed_kw).clip(min=0) + 0j)
 
     def read_meter(self) -> None:
-        self.actual_kw = self.meter_kw()
+        self.actual_kw = self._meter(lambda devices: devices.power_kw)
         self._strayed_kw = self.actual_kw - self.scheduled_kw
 
     @property

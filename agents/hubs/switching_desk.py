@@ -129,13 +129,18 @@ class SwitchingDesk:
             raise NonsenseError(f"must return a list of open lines for each of {hours} hours")
         topologies = np.array([np.isin(grid.lines.index, list(each)) for each in open_lines])
         for hour, (lines, topology) in enumerate(zip(open_lines, topologies, strict=True)):
-            radial = topology.sum() == before.sum() == len(lines)
-            if not radial or self._limits(topology).grid.buses.size < grid.buses.size:
+            if not topology.sum() == before.sum() == len(lines) or not self._supplies_all(topology):
                 raise NonsenseError(f"opens {lines} in hour {hour}, which leaves no connected tree")
             if (topology != before).sum() > self._settings.max_switchings:
                 raise NonsenseError(f"switches more lines before hour {hour} than max_switchings")
             before = topology
         return topologies
+
+    def _supplies_all(self, topology: Bools) -> bool:
+        try:
+            return self._limits(topology).grid.buses.size == self._environment.grid.buses.size
+        except InputError:  # it supplies none
+            return False
 
     def _limits(self, topology: Bools) -> Limits:
         if topology.tobytes() not in self._built:

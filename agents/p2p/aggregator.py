@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from gridbazaar.agents.fleets import Reading
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.p2p.virtual_battery import Reports, within_margins
@@ -129,28 +130,30 @@ class TCLAggregators(Parties[TCLAggregatorSettings]):
         self.battery = Store(0.0, settings.battery_kwh, power_kw, power_kw, efficiency, efficiency)
 
     def open_market(
-        self,
-        horizon: Horizon,
-        units: Sequence[Ints],
-        meter_kw: Callable[[], Floats],
-        fleet_kvar_per_kw: Floats,
+        self, horizon: Horizon, units: Sequence[Ints], meter: Callable[[Reading], Floats]
     ) -> None:
-        """`units` are each aggregator's TCLs. `meter_kw` reads each fleet's total power."""
-        self.horizon, self.meter_kw, self._fleet_kva_per_kw = (
-            horizon,
-            meter_kw,
-            1 + 1j * fleet_kvar_per_kw,
-        )
+        """`units` are each aggregator's TCLs, and `meter` totals a reading over each fleet."""
+        self.horizon, self._meter = horizon, meter
+        rated_kvar = meter(lambda tcls: tcls.rated_kw * kvar_per_kw(tcls.settings.power_factor))
+        rated_kw = meter(lambda tcls: tcls.rated_kw).clip(min=1e-9)
+        self._fleet_kva_per_kw = 1 + 1j * rated_kvar / rated_kw
         self.reports = [Reports(each, horizon.slots) for each in units]
         self._next_kw: Floats | None = None
 
+    def meter_kw(self) -> Floats:
+        return self._meter(lambda tcls: tcls.rated_kw * tcls.running)
+
     def forecast_kva(self, day: Day) -> Phasors:
+        """As if it did not trade. Its TCLs send their own."""
         environment, settings = self.world.environment, self.settings
-        load_kva = with_kvar(
-            settings.load_kw * day.hourly(environment.load_shape), settings.power_factor
-        )
-        output_kw = self._own_output_kw(environment.day_ahead_per_mwh(day))
-        return np.tile(load_kva - output_kw, (self.count, 1))
+        load_kw = settings.load_kw * day.hourly(environment.load_shape)
+
+        def fleets_kw(hour: int) -> Floats:
+            return self._meter(lambda tcls: tcls.holding_kw(day)[:, hour])
+
+        used_kw = load_kw + np.column_stack([fleets_kw(hour) for hour in range(day.hour_count)])
+        output_kw = self._own_output_kw(environment.day_ahead_per_mwh(day), used_kw)
+        return with_kvar(load_kw, settings.power_factor) - output_kw
 
     def read_flexibility(self, post: Post) -> None:
         for rows, report in post.receive(Flexibility, self):
@@ -166,7 +169,8 @@ class TCLAggregators(Parties[TCLAggregatorSettings]):
         load_kva = with_kvar(self.load_kw, self.settings.power_factor)
         baseline_kva = self._baseline_kw[:, 0] * self._fleet_kva_per_kw
         if self._next_kw is None:
-            self._next_kw = -self._own_output_kw(self.real_time_per_mwh(now))
+            used_kw = self.load_kw + self._baseline_kw[:, 0]
+            self._next_kw = -self._own_output_kw(self.real_time_per_mwh(now), used_kw)
         return np.asarray(load_kva + baseline_kva + self._next_kw)
 
     @property
@@ -275,12 +279,12 @@ class TCLAggregators(Parties[TCLAggregatorSettings]):
         self.cost = owed + (fuel_per_h.mean(axis=1) + settings.cost_per_h) * hours
         return np.asarray(owed)
 
-    def _own_output_kw(self, wholesale_per_mwh: Floats) -> Floats:
-        """Where its generator's marginal cost meets its contract price."""
+    def _own_output_kw(self, wholesale_per_mwh: Floats, used_kw: Floats) -> Floats:
+        """Where its generator's marginal cost meets its contract price, with no surplus."""
         settings = self.settings
         margin = wholesale_per_mwh + settings.contract_markup_per_mwh - settings.cost_per_mwh
         output_kw = 1000 * margin / max(2 * settings.cost_per_mw2_h, 1e-9)
-        return np.clip(output_kw, 0, settings.generator_kw)
+        return np.clip(output_kw, 0, np.minimum(used_kw, settings.generator_kw))
 
     def _programme(self, row: int, load_kw: Floats) -> Programme:
         settings, hours = self.settings, self.horizon.slot_hours

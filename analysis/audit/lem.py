@@ -20,7 +20,7 @@ def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -
     for name, settings in stretch.markets("lem").items():
         prices, bids, limits = (stretch.of_market(t, name) for t in ("prices", "bids", "limits"))
         cap = settings["price_cap_per_mwh"]
-        _check_rounds(stretch, prices, findings)
+        _check_rounds(stretch, name, prices, findings)
         _check_blocks(stretch, prices, bids, cap, findings)
         for round_, at_buses in prices[prices.cleared].groupby("round"):
             lines = stretch["lines"][stretch["lines"]["round"] == round_]
@@ -28,10 +28,10 @@ def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -
             _check_marginal_cost(referee, at_buses, binding, lines, cap, findings)
 
 
-def _check_rounds(stretch: Stretch, prices: pd.DataFrame, findings: Findings) -> None:
+def _check_rounds(stretch: Stretch, market: str, prices: pd.DataFrame, findings: Findings) -> None:
     rows = stretch["buses"][["round", "bus"]].merge(prices, how="left")
     rows = rows.merge(stretch["environment"], on="round")
-    failed = rows["round"].isin(stretch.rounds_with("clearing_failed"))
+    failed = rows["round"].isin(stretch.rounds_with("clearing_failed", f"{market}: "))
     wrong = rows.cleared != ~failed
     findings.check("Each round is cleared or marked", rows[["round", "bus"]], wrong, 0)
     informed = failed | ~rows["round"].isin(stretch.rounds_with("wholesale_price_missing"))

@@ -54,9 +54,10 @@ class Stretch:
         kept = detail not in record["skip"]
         return [r for r in self.rounds if kept and r % record["every_rounds"] == 0]
 
-    def rounds_with(self, kind: str) -> set[int]:
+    def rounds_with(self, kind: str, opening: str = "") -> set[int]:
+        """Those with an event of that kind, whose detail begins so."""
         events = self["events"]
-        return set(events["round"][events.kind == kind])
+        return set(events["round"][(events.kind == kind) & events.detail.str.startswith(opening)])
 
     def markets(self, kind: str) -> Mapping[str, Mapping[str, float]]:
         return {n: m for n, m in self.run.scenario["markets"].items() if m["kind"] == kind}

@@ -43,24 +43,29 @@ class Curves:
     def __init__(self, book: Book, node: Ints, cap_per_mwh: float) -> None:
         # The part of a block that a ramp limit forces is a block of its own, at the extreme price.
         forced = np.flatnonzero(book.min_kw > 0)
-        self._block = block = np.concatenate([np.arange(node.size), forced])
+        self._forced = forced
         self._block_kw = np.concatenate([book.max_kw - book.min_kw, book.min_kw[forced]])
-        self._book_size = node.size
         extreme = np.where(book.sells[forced], -cap_per_mwh, cap_per_mwh)
         price = np.concatenate([np.clip(book.price_per_mwh, -cap_per_mwh, cap_per_mwh), extreme])
-        node, sells = node[block], book.sells[block]
-        ratio_code, ratios = pd.factorize(book.kvar_per_kw[block].round(9), sort=True)
-        rank, ranks = pd.factorize(
-            -2 * np.rint(price / TICK_PER_MWH).astype(np.int64) + sells, sort=True
+        node, sells, ratio = (
+            np.concatenate([each, each[forced]]) for each in (node, book.sells, book.kvar_per_kw)
         )
-        keys = (node * ratios.size + ratio_code) * ranks.size + rank
-        self._step_of, keys = pd.factorize(keys, sort=True)
-        curve_keys, self.curve = np.unique(keys // max(ranks.size, 1), return_inverse=True)
 
-        self.count: int = curve_keys.size
-        self.node: Ints = curve_keys // max(ratios.size, 1)
-        self.mva_per_mw: Phasors = 1 + 1j * ratios[curve_keys % max(ratios.size, 1)]
-        self.sells: Bools = ranks[keys % max(ranks.size, 1)] % 2 == 1
+        # Blocks can be millions and steps are few, so blocks are hashed and only steps are sorted.
+        ratio_code, ratios = pd.factorize(ratio.round(9))
+        rank, ranks = pd.factorize(-2 * np.rint(price / TICK_PER_MWH).astype(np.int64) + sells)
+        step_of, keys = pd.factorize((node * ratios.size + ratio_code) * ranks.size + rank)
+        places, rank = np.divmod(keys, max(ranks.size, 1))
+        node, ratio_code = np.divmod(places, max(ratios.size, 1))
+        order = np.lexsort((ranks[rank], ratios[ratio_code], node))
+        self._step_of = order.argsort()[step_of]
+
+        opens = np.diff(places[order], prepend=-1) != 0
+        self.curve: Ints = np.cumsum(opens) - 1
+        self.count = int(opens.sum())
+        self.node: Ints = node[order][opens]
+        self.mva_per_mw: Phasors = 1 + 1j * ratios[ratio_code[order][opens]]
+        self.sells: Bools = ranks[rank[order]] % 2 == 1
         self.price_per_mwh: Floats = np.full(keys.size, -np.inf)
         np.maximum.at(self.price_per_mwh, self._step_of, price)
         self.size_mw = sum_by(self._step_of, self._block_kw / 1000, keys.size)
@@ -136,4 +141,7 @@ class Curves:
             np.where(self.sells, gain > 0, gain >= 0),
         )
         share = np.where(self.sells, 1 - share, share)
-        return sum_by(self._block, share[self._step_of] * self._block_kw, self._book_size)
+        parts_kw = share[self._step_of] * self._block_kw
+        cleared_kw, forced_kw = np.split(parts_kw, [parts_kw.size - self._forced.size])
+        cleared_kw[self._forced] += forced_kw
+        return np.asarray(cleared_kw)

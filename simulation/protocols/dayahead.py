@@ -13,6 +13,7 @@ from gridbazaar.agents.dayahead.ev import EVs
 from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
 from gridbazaar.agents.dayahead.suppliers import Supplier, SVCs, firm_share
 from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.fleets import Fleets
 from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.load import FixedLoads
@@ -25,7 +26,6 @@ from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.simulation.market import Market, Stage, Step
-from gridbazaar.simulation.protocols.fleets import Fleets
 from gridbazaar.simulation.protocols.settlement import bill_at_bus_prices, close_books, or_wholesale
 
 PARTS = ("energy", "loss", "congestion", "voltage")
@@ -64,7 +64,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
                 each.open_market(
                     self._dso.numbers,
                     sizes,
-                    fleets.meter(each, lambda d: d.power_kw),
+                    fleets.meter(each),
                     settings.dispatch_minutes / 60,
                 )
         firm = firm_share(settings.forecast_deviation, settings.confidence)

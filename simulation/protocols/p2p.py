@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.fleets import Fleets
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.p2p.aggregator import TCL_MINUTES, TCLAggregators
 from gridbazaar.agents.p2p.tcl import TCL_BIDS, TCLs
 from gridbazaar.agents.peers import Peers
 from gridbazaar.agents.population import World, numbers_of
-from gridbazaar.agents.settings import Settings, kvar_per_kw
+from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
@@ -24,7 +25,6 @@ from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.simulation.market import Market, Repeat, Step
-from gridbazaar.simulation.protocols.fleets import Fleets
 from gridbazaar.simulation.protocols.negotiation import (
     ITERATION_PRICES,
     TRADES,
@@ -80,12 +80,7 @@ class PeerMarket(Market[P2PSettings]):
         self._buses = world.agent_buses[self._peers.numbers]
         fleets = Fleets(self._aggregators, self._tcls, "tcl_aggregator")
         for each in self._aggregators:
-            meter_kw = fleets.meter(each, lambda tcls: tcls.rated_kw * tcls.running)
-            rated_kw = fleets.meter(each, lambda tcls: tcls.rated_kw)().clip(min=1e-9)
-            rated_kvar = fleets.meter(
-                each, lambda t: t.rated_kw * kvar_per_kw(t.settings.power_factor)
-            )()
-            each.open_market(self._horizon, fleets.units(each), meter_kw, rated_kvar / rated_kw)
+            each.open_market(self._horizon, fleets.units(each), fleets.meter(each))
         delivery = np.repeat(self._delivery_per_mw2_h()[:, :, None], settings.horizon_slots, axis=2)
         self._terms = Terms(delivery, settings.max_trade_kw / 1000)
         self._last: Trades | None = None

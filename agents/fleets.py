@@ -9,6 +9,8 @@ from gridbazaar.agents.population import Population
 from gridbazaar.environment.arrays import Floats, Ints, joined, sum_by
 from gridbazaar.environment.errors import InputError
 
+Reading = Callable[[Any], Floats]  # of a population, with an entry for each device
+
 
 class Fleets:
     """Sets each device population's `aggregator` column."""
@@ -37,19 +39,17 @@ class Fleets:
             for number in aggregators.numbers
         ]
 
-    def meter(
-        self, aggregators: Population[Any], read_kw: Callable[[Any], Floats]
-    ) -> Callable[[], Floats]:
-        """What totals `read_kw` of the device populations for each of these aggregators."""
+    def meter(self, aggregators: Population[Any]) -> Callable[[Reading], Floats]:
+        """What totals a reading of the devices for each of these aggregators."""
         wired = [
             (d, mine) for d in self._devices if (mine := aggregators.holds(d.aggregator)).any()
         ]
 
-        def total_kw() -> Floats:
+        def total(read: Reading) -> Floats:
             parts = (
-                sum_by(aggregators.rows(d.aggregator[mine]), read_kw(d)[mine], aggregators.count)
+                sum_by(aggregators.rows(d.aggregator[mine]), read(d)[mine], aggregators.count)
                 for d, mine in wired
             )
             return sum(parts, np.zeros(aggregators.count))
 
-        return total_kw
+        return total
