@@ -14,6 +14,7 @@ from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.agents.tables import AGENT, BUS, LIMITS, MARKET, PRICES
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limit, Limits
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.book import Book
@@ -120,7 +121,9 @@ class DSO(SoleAgent[DSOSettings]):
             raise
         self.prices = clearing.prices.replaced(grid.dead, post.now.wholesale_per_mwh)
         desk.record(journal, post.market, clearing.cleared_kw)
-        self._record_prices(post.market, clearing, self.prices)
+        record_prices(journal, post.market, grid, self.prices, clearing.load_mva)
+        for binding in clearing.binding:
+            record_limit(journal, post.market, binding.limit, binding.shadow_price)
         self._award(post, desk, clearing)
 
     def _read_wholesale_price(self, post: Post) -> None:
@@ -141,7 +144,7 @@ class DSO(SoleAgent[DSOSettings]):
         """MVA by bus outside the book. A silent customer is expected to repeat its last reading."""
         expected_kva, heard = desk.unbooked_kva.copy(), desk.heard | ~self._live
         for _, each in post.receive(Commitment, self):
-            expected_kva[each.sender] = each.power_kw + 1j * each.reactive_kvar
+            expected_kva[each.sender] = each.kva
             heard[each.sender] = True
             self.world.journal.add(
                 COMMITMENTS,
@@ -184,19 +187,21 @@ class DSO(SoleAgent[DSOSettings]):
             self.world.journal.event(kind, f"{cut_kw[cut].sum():.3f} kW at buses {buses}")
         return float(cut_kw[cut].sum())
 
-    def _record_prices(self, market: str, clearing: Clearing, prices: Prices) -> None:
-        journal, grid = self.world.journal, self.world.environment.grid
-        journal.add(
-            PRICES,
-            market=market,
-            bus=grid.buses,
-            cleared=~grid.dead,
-            planned_mw=clearing.load_mva.real,
-            planned_mvar=clearing.load_mva.imag,
-            **asdict(prices),
-        )
-        for binding in clearing.binding:
-            record_limit(journal, market, binding.limit, binding.shadow_price)
+
+def record_prices(
+    journal: Journal, market: str, grid: Grid, prices: Prices, load_mva: Phasors, **more: Floats
+) -> None:
+    """Those of a clearing on the network, with the net load by bus that it planned."""
+    journal.add(
+        PRICES,
+        market=market,
+        bus=grid.buses,
+        cleared=~grid.dead,
+        planned_mw=load_mva.real,
+        planned_mvar=load_mva.imag,
+        **asdict(prices),
+        **more,
+    )
 
 
 def record_limit(journal: Journal, market: str, limit: Limit, shadow_price: float) -> None:

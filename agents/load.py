@@ -34,8 +34,7 @@ class FixedLoads(Traders[Settings]):
         self.nominal_kvar: Floats = drawn_kva.imag.copy()
 
     def send_bids(self, post: Post) -> None:
-        kva = self._wanted_kva(post.now.load_factor)
-        post.send(Demand(self.numbers, self.dso, kva.real, kva.imag))
+        post.send(Demand.of(self.numbers, self.dso, self._wanted_kva(post.now.load_factor)))
 
     def fallback_kw(self, now: Conditions) -> Floats:
         return self._wanted_kva(now.load_factor).real

@@ -29,8 +29,8 @@ class LoadForecast:
             if each in self._insiders or (own_kva := each.forecast_kva(day)) is None:
                 continue
             if not isinstance(each, FixedLoads):
-                post.send(Forecast(each.numbers, self._dso.numbers, own_kva.real, own_kva.imag))
+                post.send(Forecast.of(each.numbers, self._dso.numbers, own_kva))
                 own_kva = np.repeat(each.drawn_kva[:, None], day.hour_count, axis=1)
                 for _, heard in post.receive(Forecast, self._dso):
-                    own_kva[each.rows(heard.sender)] = heard.power_kw + 1j * heard.reactive_kvar
+                    own_kva[each.rows(heard.sender)] = heard.kva
             self.load_mva += [grid.by_bus(each.bus, kva / 1000) for kva in own_kva.T]

@@ -35,7 +35,7 @@ class OrderDesk:
             self.bidders[order.sender] = self.heard[order.sender] = True
         for demand in demands:
             self.heard[demand.sender] = True
-            reported_kva[demand.sender] = demand.power_kw + 1j * demand.reactive_kvar
+            reported_kva[demand.sender] = demand.kva
         # Reactive power that comes with no active power cannot be put in a block.
         self.unbooked_kva: Phasors = np.where(reported_kva.real == 0, reported_kva, 0)
 

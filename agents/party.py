@@ -30,8 +30,7 @@ class Parties(Population[S]):
         self.dlmp_per_mwh = np.full(self.count, np.nan)
 
     def declare(self, post: Post, to: Ints) -> None:
-        kva = self.expected_kva(post.now)
-        post.send(Commitment(self.numbers, to, kva.real, kva.imag))
+        post.send(Commitment.of(self.numbers, to, self.expected_kva(post.now)))
 
     def read_dlmp(self, post: Post) -> None:
         for rows, price in post.receive(Price, self):

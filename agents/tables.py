@@ -7,6 +7,7 @@ AGENT = Column("agent_id", "agent", "The agent")
 BUS = Column("bus", "int", "Pandapower's index of the bus")
 POPULATION = Column("population", "text", "The population's name in the scenario")
 
+PRICE_PARTS = ("energy", "loss", "congestion", "voltage")
 _MONEY = (
     Column("energy_kwh", "float", "Energy bought; negative if sold"),
     Column("amount", "float", "Money received; negative if paid"),

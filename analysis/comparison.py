@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from gridbazaar.analysis.labels import labelled
 from gridbazaar.analysis.run import Run
-from gridbazaar.analysis.summary import labelled
 
 _WIDEST = 32
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from gridbazaar.agents.tables import PRICE_PARTS
 from gridbazaar.analysis.run import Run
 
 SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share
@@ -17,6 +18,7 @@ def real_time_figures(run: Run, market: str, hours: float) -> dict[str, Any]:
     roles = {name: t.get("technology", t["kind"]) for name, t in run.scenario["agents"].items()}
     role = totals.population.map({"load": "load", **roles})
     hvacs, loads = totals[role == "hvac"], totals[role.isin(["hvac", "load"])]
+    technologies = ["pv", "wind", "diesel", *({"microturbine"} & set(roles.values()))]
     limits = run.table("limits", where={"market": market}).query("shadow_price > 0")
 
     def rounds_with(*kinds: str) -> int:
@@ -27,9 +29,7 @@ def real_time_figures(run: Run, market: str, hours: float) -> dict[str, Any]:
         "load_cost": -loads.amount.sum(),
         "hvac_mwh": hvacs.energy_kwh.sum() / 1000,
         "load_mwh": loads.energy_kwh.sum() / 1000,
-        **{
-            f"{t}_mwh": -totals[role == t].energy_kwh.sum() / 1000 for t in ("pv", "wind", "diesel")
-        },
+        **{f"{t}_mwh": -totals[role == t].energy_kwh.sum() / 1000 for t in technologies},
         "congested_rounds": rounds_with("line", "transformer"),
         "voltage_limited_rounds": rounds_with("min_voltage", "max_voltage"),
         "substation_limited_rounds": rounds_with(
@@ -91,7 +91,7 @@ def _peer_market(run: Run, market: str, hours: float) -> dict[str, Any]:
 
 def _day_ahead(run: Run, market: str, hours: float) -> dict[str, Any]:
     paid, cleared = run.table("aggregator_payments"), run.table("cleared_hours")
-    parts = paid[["energy", "loss", "voltage", "congestion"]].sum()
+    parts = paid[list(PRICE_PARTS)].sum()
     planned = run.table(
         "prices", where={"market": market}, columns=["round", "bus", "planned_vm_pu"]
     )

@@ -9,8 +9,8 @@ from scipy import stats
 
 from gridbazaar.analysis.comparison import flattened
 from gridbazaar.analysis.export import write_csv
+from gridbazaar.analysis.labels import SECTIONS
 from gridbazaar.analysis.run import Run
-from gridbazaar.analysis.summary import LABELS
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation import folder as layout
 from gridbazaar.simulation.cases import Case
@@ -73,7 +73,8 @@ def describe_sweep(results: pd.DataFrame, keys: Sequence[str]) -> str:
     failed = results[results.status != "complete"]
     columns = {
         column: intervals(results, keys, column)
-        for key, _, _ in LABELS
+        for labels in SECTIONS.values()
+        for key, _, _ in labels
         for column in results
         if column.split(".")[0] == key and results[column].fillna(0).any()
     }

@@ -71,11 +71,8 @@ def main(folder: Path, factors: list[int]) -> None:
             v[3] for (file, _, name), v in stats.stats.items() if (Path(file).name, name) == wanted
         )
         row(label, f"{sum(found) / stats.total_tt:.0%}")
-    summary = run.summary
-    print(
-        f"\nIt has {summary['failed_rounds']} failed rounds, {summary['congested_rounds']} congested "
-        f"ones, and a mean price of {summary['mean_price_per_mwh']:.2f}."
-    )
+    keys = ("failed_rounds", "congested_rounds", "mean_price_per_mwh")
+    print("", *(f"{key}: {run.summary[key]:.4g}" for key in keys), sep="\n")
 
 
 if __name__ == "__main__":

@@ -34,9 +34,6 @@ class Day:
     def hour_count(self) -> int:
         return int(self.hour_of_slot[-1]) + 1
 
-    def hour_of(self, round_: int) -> int:
-        return int(self.hour_of_slot[round_ - self.first_round])
-
     def hourly(self, by_round: Floats) -> Floats:
         """The mean in each clock hour of a series over the whole run."""
         return self.by_hour(by_round[self.rounds])

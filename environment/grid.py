@@ -98,10 +98,6 @@ class Grid:
     def by_bus(self, buses: Ints, power: Phasors) -> Phasors:
         return sum_power_by(self.positions(buses), power, self.buses.size)
 
-    def by_hour_and_bus(self, buses: Ints, power: Floats) -> Floats:
-        """From a row for each of `buses` and a column for each hour."""
-        return np.asarray(power.T @ np.eye(self.buses.size)[self.positions(buses)])
-
     def by_node(self, power_by_bus: Phasors) -> Phasors:
         return sum_power_by(self.node_of_bus, power_by_bus, self.node_count)
 

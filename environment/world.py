@@ -23,6 +23,7 @@ class Conditions:
     round: int
     time: datetime
     minutes: int
+    day: Day
     outdoor_c: float
     ghi_w_m2: float
     wind_m_s: float
@@ -34,6 +35,16 @@ class Conditions:
     @property
     def hours(self) -> float:
         return self.minutes / 60
+
+    @property
+    def slot(self) -> int:
+        """Rounds since the first of its day."""
+        return self.round - self.day.first_round
+
+    @property
+    def hour_of_day(self) -> int:
+        """Its place in the day's hourly plans, which begin with the day's first round."""
+        return int(self.day.hour_of_slot[self.slot])
 
 
 @dataclass
@@ -84,6 +95,7 @@ class Environment:
             round=round_,
             time=self.clock.time(round_),
             minutes=self.clock.step_minutes,
+            day=self.clock.day(round_),
             outdoor_c=float(self.weather.outdoor_c[round_]),
             ghi_w_m2=float(self.weather.ghi_w_m2[round_]),
             wind_m_s=float(self.weather.wind_m_s[round_]),

@@ -264,7 +264,8 @@ def reproduce(
 def _simulate(
     start: Callable[[Callable[[Path, int, int], None]], "gridbazaar.Run"], with_report: bool
 ) -> None:
-    from gridbazaar.analysis.summary import caveats, describe, opening
+    from gridbazaar.analysis.labels import describe
+    from gridbazaar.analysis.summary import caveats, opening
 
     folders = set()
     try:

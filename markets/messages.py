@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,14 @@ class Demand(Message):
     kind = "demand"
     power_kw: Floats
     reactive_kvar: Floats
+
+    @classmethod
+    def of(cls, sender: Ints, recipient: Ints, kva: Phasors) -> Self:
+        return cls(sender, recipient, kva.real, kva.imag)
+
+    @property
+    def kva(self) -> Phasors:
+        return self.power_kw + 1j * self.reactive_kvar
 
 
 @dataclass(frozen=True)

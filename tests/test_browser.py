@@ -81,7 +81,7 @@ def test_the_viewer_follows_a_run_and_shows_any_agent_bus_and_round(page, hostil
         (path / "next").replace(path / "manifest.json")
         expect(page.locator("#status")).to_contain_text(re.compile("^6 rounds"))
         page.locator("#agent").click()
-        page.keyboard.type("<img")
+        page.get_by_placeholder("Search").fill("<img")
         page.get_by_role("option", name="<img").click()
         page.locator("#round input[type=number]").last.fill("5")
         page.keyboard.press("Tab")

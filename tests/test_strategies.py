@@ -145,7 +145,7 @@ def test_the_dso_can_be_told_which_lines_to_open():
 @pytest.mark.parametrize(
     ("answer", "complaint"),
     [
-        (lambda: 1 / 0, r"raised ZeroDivisionError: division by zero \(.*test_extending.py, line"),
+        (lambda: 1 / 0, r"raised ZeroDivisionError: division by zero \(.*test_strategies.py, line"),
         (lambda: [(-1.0, 50.0)], "returned -1 as a quantity in kW, which must be at least 0"),
         (lambda: [(1.0, np.nan)], "returned nan as a price per MWh, which must be a finite number"),
         (lambda: [(1.0, 1e9)], r"returned 1e\+09 as a price per MWh, which must be at most 3000"),

@@ -2,22 +2,22 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
 
 import numpy as np
 
-from gridbazaar.agents.dso import DSO, record_limit
+from gridbazaar.agents.dso import DSO, record_limit, record_prices
 from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.load_forecast import LoadForecast
 from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.tables import BIDS, MARKET, PRICES
+from gridbazaar.agents.schedules import Schedules
+from gridbazaar.agents.tables import BIDS, MARKET
 from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.markets.messages import DayAward, DayOffer, Disclosure, Quote, Schedule
+from gridbazaar.markets.messages import DayAward, DayOffer, Disclosure, Quote
 
 CLEARED_HOURS = Table(
     "cleared_hours",
@@ -37,8 +37,6 @@ CLEARED_HOURS = Table(
 
 
 class DayAheadDesk:
-    """An aggregator's last word on its load stands."""
-
     def __init__(
         self, dso: DSO, aggregators: Ints, forecast: LoadForecast, cap_per_mwh: float
     ) -> None:
@@ -47,14 +45,8 @@ class DayAheadDesk:
 
     def open_day(self, day: Day) -> None:
         self._day = day
-        self._schedules_mw = np.zeros((self._aggregators.size, day.hour_count))
+        self.schedules = Schedules(self._dso, self._aggregators, day.hour_count)
         self.outcomes: list[Outcome] = []
-
-    def read_schedules(self, post: Post) -> None:
-        for _, schedule in post.receive(Schedule, self._dso):
-            self._schedules_mw[np.searchsorted(self._aggregators, schedule.sender)] = (
-                schedule.power_kw / 1000
-            )
 
     def build_model(self, post: Post) -> None:
         environment = self._world.environment
@@ -75,7 +67,7 @@ class DayAheadDesk:
                 self._cap_per_mwh,
             )
             for hour, (load_mw, price) in enumerate(
-                zip(self._by_bus_mw(), quotes[0].price_per_mwh[0], strict=True)
+                zip(self.schedules.by_bus_mw(), quotes[0].price_per_mwh[0], strict=True)
             )
         ]
 
@@ -85,7 +77,7 @@ class DayAheadDesk:
     def clear_and_award(self, post: Post) -> None:
         world = self._world
         self.outcomes = [
-            hour.clear(mw) for hour, mw in zip(self.hours, self._by_bus_mw(), strict=True)
+            hour.clear(mw) for hour, mw in zip(self.hours, self.schedules.by_bus_mw(), strict=True)
         ]
         if broken := [
             str(t + int(self._day.first_hour))
@@ -108,7 +100,7 @@ class DayAheadDesk:
         """By agent, for all of the run: what the units and the aggregators were cleared to draw."""
         power_kw = np.zeros(len(self._world.agent_ids))
         power_kw[self._units] = -1000 * self.outcomes[hour].unit_mva.real
-        power_kw[self._aggregators] = 1000 * self._schedules_mw[:, hour]
+        power_kw[self._aggregators] = self.schedules.power_kw[:, hour]
         return power_kw
 
     def record(self, market: str, hour: int, hours: float) -> Prices:
@@ -116,16 +108,7 @@ class DayAheadDesk:
         world, model, outcome = self._world, self.hours[hour], self.outcomes[hour]
         grid, journal, supply = model.limits.grid, world.journal, model.supply
         import_mw, vm_pu = model.predict(outcome.load_mva)
-        journal.add(
-            PRICES,
-            market=market,
-            bus=grid.buses,
-            cleared=True,
-            planned_mw=outcome.load_mva.real,
-            planned_mvar=outcome.load_mva.imag,
-            planned_vm_pu=vm_pu,
-            **asdict(outcome.prices),
-        )
+        record_prices(journal, market, grid, outcome.prices, outcome.load_mva, planned_vm_pu=vm_pu)
         journal.add(
             BIDS,
             market=market,
@@ -157,18 +140,14 @@ class DayAheadDesk:
         journal.add(
             CLEARED_HOURS,
             market=market,
-            load_mw=self._fixed_mva[hour].real.sum() + self._schedules_mw[:, hour].sum(),
+            load_mw=self._fixed_mva[hour].real.sum()
+            + self.schedules.power_kw[:, hour].sum() / 1000,
             generation_cost=hours
             * (import_mw * model.wholesale_per_mwh + outcome.block_mw @ supply.block_per_mwh),
             import_mw=import_mw,
             **errors,
         )
         return outcome.prices
-
-    def _by_bus_mw(self) -> Floats:
-        """The aggregators' load by hour and bus."""
-        buses = self._world.agent_buses[self._aggregators]
-        return self._world.environment.grid.by_hour_and_bus(buses, self._schedules_mw)
 
     def _supply(self, offers: Sequence[DayOffer], hour: int) -> Supply:
         def stacked(parts: list[Floats], *shape: int) -> Floats:

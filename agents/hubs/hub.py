@@ -98,7 +98,7 @@ class Hubs(Parties[HubSettings]):
 
     def adopt(self, day: Day, plans_kw: list[dict[str, Floats]] | None) -> None:
         """With no plan a hub imports all it needs, and heats with its boiler at any power."""
-        self._day, self._demands = day, self._demands_kw(day)
+        self._demands = self._demands_kw(day)
         if plans_kw is None:
             idle = dict.fromkeys(
                 self.programme(0, day, np.zeros(1), 0.0).names, np.zeros(day.hour_count)
@@ -116,10 +116,10 @@ class Hubs(Parties[HubSettings]):
         return np.asarray(self._net_kw + 0j)
 
     def expected_kva(self, now: Conditions) -> Phasors:
-        return self.forecast_kva(self._day)[:, self._day.hour_of(now.round)]
+        return self.forecast_kva(now.day)[:, now.hour_of_day]
 
     def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
-        settings, hour = self.settings, self._day.hour_of(now.round)
+        settings, hour = self.settings, now.hour_of_day
         plan = {name: kw[:, hour] for name, kw in self._plan_kw.items()}
         self.electric_demand_kw, self.heat_demand_kw, self.gas_demand_kw = (
             np.full(self.count, kw[hour]) for kw in self._demands

@@ -11,6 +11,7 @@ from gridbazaar.agents.hubs.hub import Hubs
 from gridbazaar.agents.load_forecast import LoadForecast
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import numbers_of
+from gridbazaar.agents.schedules import Schedules
 from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.strategy import NonsenseError
 from gridbazaar.environment.arrays import Bools, Phasors
@@ -21,7 +22,7 @@ from gridbazaar.environment.limits import Limits
 from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
 from gridbazaar.environment.radial import Switchable
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.markets.messages import Distances, Schedule
+from gridbazaar.markets.messages import Distances
 from gridbazaar.markets.topology.search import Planner, Switching
 
 LEAST_WEIGHT_PER_MWH = 0.01  # so that a negative price is no reason to seek losses
@@ -60,7 +61,7 @@ class SwitchingDesk:
     def open_day(self, day: Day) -> None:
         self._dso.planned_networks = None
         self._prices_per_mwh = self._environment.day_ahead_per_mwh(day)
-        self._net_mw = np.zeros((self._hubs.size, day.hour_count))
+        self._net_loads = Schedules(self._dso, self._hubs, day.hour_count)
         self.switching = Switching(np.tile(self._topology, (day.hour_count, 1)), "fixed")
         self._built = {self._topology.tobytes(): self._environment.network.intact}
 
@@ -72,9 +73,7 @@ class SwitchingDesk:
         post.send(Distances(self._dso.numbers, self._hubs, np.stack(by_hour, axis=2)))
 
     def reconfigure(self, post: Post) -> None:
-        """A hub's last word on its net load stands."""
-        for _, schedule in post.receive(Schedule, self._dso):
-            self._net_mw[np.searchsorted(self._hubs, schedule.sender)] = schedule.power_kw / 1000
+        self._net_loads.read(post)
         settings = self._settings
         if not settings.reconfigure:
             return
@@ -119,12 +118,11 @@ class SwitchingDesk:
         return int((before != self._topology).sum())
 
     def _loads_mva(self) -> Phasors:
-        buses = self._dso.world.agent_buses[self._hubs]
-        return self.forecast.load_mva + self._environment.grid.by_hour_and_bus(buses, self._net_mw)
+        return self.forecast.load_mva + self._net_loads.by_bus_mw()
 
     def _topologies(self, open_lines: Any) -> Bools:
         """From a strategy's open lines in each hour."""
-        grid, hours, before = self._environment.grid, self._net_mw.shape[1], self._topology
+        grid, hours, before = self._environment.grid, self._prices_per_mwh.size, self._topology
         if not isinstance(open_lines, list) or len(open_lines) != hours:
             raise NonsenseError(f"must return a list of open lines for each of {hours} hours")
         topologies = np.array([np.isin(grid.lines.index, list(each)) for each in open_lines])

@@ -49,8 +49,7 @@ class DNO(SoleAgent[DNOSettings], Parties[DNOSettings]):
         self.delivered_kva: Phasors = np.zeros(1, dtype=np.complex128)
 
     def announce_day(self, post: Post) -> None:
-        environment = self.world.environment
-        self._day = day = environment.clock.day(post.now.round)
+        environment, day = self.world.environment, post.now.day
         self._day_ahead = environment.day_ahead_per_mwh(day)[day.hour_of_slot]
         self._purchase_kw = np.zeros(day.slots)
         post.send(self._tariff(self._day_ahead, self._day_ahead))
@@ -60,7 +59,7 @@ class DNO(SoleAgent[DNOSettings], Parties[DNOSettings]):
             self._purchase_kw = purchase.power_kw[0]
 
     def announce_round(self, post: Post) -> None:
-        slot = post.now.round - self._day.first_round
+        slot = post.now.slot
         self.day_ahead_per_mwh[0], self.purchased_kw[0] = (
             self._day_ahead[slot],
             self._purchase_kw[slot],
@@ -79,7 +78,7 @@ class DNO(SoleAgent[DNOSettings], Parties[DNOSettings]):
         """Without word from the MGO it expects the last round's load."""
         self._expected_kva = self.delivered_kva
         for _, demand in post.receive(Demand, self):
-            self._expected_kva = demand.power_kw + 1j * demand.reactive_kvar
+            self._expected_kva = demand.kva
 
     def expected_kva(self, now: Conditions) -> Phasors:
         return self._expected_kva

@@ -105,8 +105,7 @@ class Households(Occupants[ECCSettings]):
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
-        self.day = self.world.environment.clock.day(now.round)
-        self.slot = now.round - self.day.first_round
+        self.day, self.slot = now.day, now.slot
         if self.slot == 0:
             rng = stream(self.world.seed, self.name, "tasks", now.round)
             self.tasks = self.draw_tasks(self.count, rng)

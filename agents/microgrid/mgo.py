@@ -9,6 +9,7 @@ from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid.game import Stakes
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
 from gridbazaar.agents.population import Member, State, World
+from gridbazaar.agents.schedules import Schedules
 from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.agents.tables import BIDS
@@ -69,11 +70,9 @@ class MGO(SoleAgent[MGOSettings]):
             post.send(replace(self._tariff, sender=self.numbers, recipient=self.households))
 
     def buy_for_the_day(self, post: Post) -> None:
-        self._day = self.world.environment.clock.day(post.now.round)
-        self._purchases_kw = np.zeros((self.households.size, self._day.slots))
-        for _, order in post.receive(Schedule, self):
-            self._purchases_kw[self.places(order.sender)] = order.power_kw
-        total_kw = self._purchases_kw.sum(axis=0)[None]
+        self._orders = Schedules(self, self.households, post.now.day.slots)
+        self._orders.read(post)
+        total_kw = self._orders.power_kw.sum(axis=0)[None]
         total_kw = self.strategies.numbers("purchase", post.now, total_kw, least=0.0)
         post.send(Schedule(self.numbers, self._dno, total_kw))
 
@@ -81,13 +80,12 @@ class MGO(SoleAgent[MGOSettings]):
         """A household that does not report is taken to draw what it bought."""
         expected_kva = self.purchases_kw(post.now) + 0j
         for _, demand in post.receive(Demand, self):
-            expected_kva[self.places(demand.sender)] = demand.power_kw + 1j * demand.reactive_kvar
-        total_kva = expected_kva.sum(keepdims=True)
-        post.send(Demand(self.numbers, self._dno, total_kva.real, total_kva.imag))
+            expected_kva[self.places(demand.sender)] = demand.kva
+        post.send(Demand.of(self.numbers, self._dno, expected_kva.sum(keepdims=True)))
 
     def purchases_kw(self, now: Conditions) -> Floats:
         """By household: the orders that reached it, which are what it bills."""
-        return self._purchases_kw[:, now.round - self._day.first_round]
+        return self._orders.power_kw[:, now.slot]
 
     def places(self, numbers: Ints) -> Ints:
         return np.searchsorted(self.households, numbers)

@@ -153,7 +153,7 @@ class TCLAggregators(Parties[TCLAggregatorSettings]):
 
         used_kw = load_kw + np.column_stack([fleets_kw(hour) for hour in range(day.hour_count)])
         output_kw = self._own_output_kw(environment.day_ahead_per_mwh(day), used_kw)
-        return with_kvar(load_kw, settings.power_factor) - output_kw
+        return np.asarray(with_kvar(load_kw, settings.power_factor) - output_kw)
 
     def read_flexibility(self, post: Post) -> None:
         for rows, report in post.receive(Flexibility, self):
@@ -175,7 +175,7 @@ class TCLAggregators(Parties[TCLAggregatorSettings]):
 
     @property
     def metered_kva(self) -> Phasors:
-        return self.drawn_kva + self.actual_kw * self._fleet_kva_per_kw
+        return np.asarray(self.drawn_kva + self.actual_kw * self._fleet_kva_per_kw)
 
     def state_problems(self, post: Post) -> None:
         """Eqs. 18-19, for each aggregator alone. It expects its bus's premium to last."""

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from gridbazaar.agents.tables import PRICE_PARTS
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.stretch import KEYS, Stretch
-
-PARTS = ["energy_per_mwh", "loss_per_mwh", "congestion_per_mwh", "voltage_per_mwh"]
 
 
 def check_money(stretch: Stretch, findings: Findings) -> None:
@@ -25,7 +24,9 @@ def check_money(stretch: Stretch, findings: Findings) -> None:
     findings.check("Totals match the ledger", where, summed - stated, 1e-6, "money")
 
     prices = stretch["prices"]
-    error = prices.price_per_mwh - np.sum(prices[PARTS].to_numpy(), axis=1)
+    error = prices.price_per_mwh - np.sum(
+        prices[[f"{p}_per_mwh" for p in PRICE_PARTS]].to_numpy(), axis=1
+    )
     findings.check("Price parts add up", prices[[*keys, "bus"]], error, 1e-6, "per MWh")
 
 

@@ -21,7 +21,11 @@ def feeder_map(scene: Scene) -> Section:
     buses = scene.run.table("buses", where={"round": rounds})
     vm_pu = buses.pivot(index="round", columns="bus", values="vm_pu")
     opened = {r: set(rows.line[~rows.in_service]) for r, rows in lines.items()}
-    places = topology.layout(opened.get(0, set()))
+    # The shown round's topology, unless an outage leaves buses out of it.
+    layouts = (
+        topology.layout(opened.get(r, set())) for r in (scene.round, *rounds[:1], *rounds[-1:])
+    )
+    places = max(layouts, key=len)
     shown = [bus for bus in places if bus in vm_pu]
     priced = [bus for bus in shown if bus in scene.prices]
     prices = scene.prices.reindex(index=rounds, columns=priced)

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
 
+from gridbazaar.analysis.labels import sections
 from gridbazaar.analysis.report import activity, exchange, prices
 from gridbazaar.analysis.report.document import document, heading, plot, table
 from gridbazaar.analysis.report.feeder import feeder_map
 from gridbazaar.analysis.report.scene import Scene, Section
 from gridbazaar.analysis.run import Run
-from gridbazaar.analysis.summary import caveats, labelled, opening
+from gridbazaar.analysis.summary import caveats, opening
 from gridbazaar.simulation.folder import write_text
 
 REPORT = "report.html"
@@ -43,10 +44,9 @@ def write_report(run: Run, path: Path | None = None, round_: int | None = None) 
 def _body(run: Run, round_: int | None) -> Iterator[str]:
     for line in (opening(run), " ".join(caveats(run)), "Money is in the currency of the prices."):
         yield f"<p>{escape(line)}</p>"
-    pairs = (
-        f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in labelled(run.summary)
-    )
-    yield f"<dl>{''.join(pairs)}</dl>"
+    for title, rows in sections(run.summary).items():
+        pairs = (f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in rows)
+        yield f"<h3>{title}</h3>" * bool(title) + f"<dl>{''.join(pairs)}</dl>"
     for name, section in figures(run, round_).items():
         yield plot(name, section)
     events = run.table("events")

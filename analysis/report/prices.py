@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from gridbazaar.agents.tables import PRICE_PARTS
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
 from gridbazaar.analysis.run import main_prices
 
-_PARTS = ("energy", "loss", "congestion", "voltage")
 _MOST_CELLS, _MOST_STEPS = 150_000, 2000
 
 
@@ -45,7 +45,7 @@ def price_parts(scene: Scene, bus: int | None = None) -> Section | None:
         .mean(numeric_only=True)
     )
     times = scene.times(rows.index)
-    parts = [part for part in _PARTS if rows[f"{part}_per_mwh"].abs().max() > 1e-6]
+    parts = [part for part in PRICE_PARTS if rows[f"{part}_per_mwh"].abs().max() > 1e-6]
     if split := set(parts) - {"energy"}:
         middles = scene.times(rows.index, 0.5)
         traces = [go.Bar(x=middles, y=rows[f"{p}_per_mwh"], name=p.capitalize()) for p in parts]
@@ -115,6 +115,8 @@ def curves(scene: Scene) -> Section | None:
         "The bids of all buses together. The main grid's own supply is not drawn, demand at the "
         "price cap runs off the top, and limits can hold a bus's price away from any crossing."
     )
+    if scene.run.manifest.get("priced_by") and len(scene.run.scenario["markets"]) > 1:
+        note += " Load that other markets settled is not drawn either."
     title = "Supply and demand" if (bids.side == "buy").any() else "Supply"
     return Section(
         f"{title} in {scene.when(round_)}",

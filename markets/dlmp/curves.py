@@ -42,14 +42,12 @@ class Curves:
 
     def __init__(self, book: Book, node: Ints, cap_per_mwh: float) -> None:
         # The part of a block that a ramp limit forces is a block of its own, at the extreme price.
-        forced = np.flatnonzero(book.min_kw > 0)
-        self._forced = forced
+        self._forced = forced = np.flatnonzero(book.min_kw > 0)
         self._block_kw = np.concatenate([book.max_kw - book.min_kw, book.min_kw[forced]])
         extreme = np.where(book.sells[forced], -cap_per_mwh, cap_per_mwh)
         price = np.concatenate([np.clip(book.price_per_mwh, -cap_per_mwh, cap_per_mwh), extreme])
-        node, sells, ratio = (
-            np.concatenate([each, each[forced]]) for each in (node, book.sells, book.kvar_per_kw)
-        )
+        node, sells = np.append(node, node[forced]), np.append(book.sells, book.sells[forced])
+        ratio = np.append(book.kvar_per_kw, book.kvar_per_kw[forced])
 
         # Blocks can be millions and steps are few, so blocks are hashed and only steps are sorted.
         ratio_code, ratios = pd.factorize(ratio.round(9))

@@ -19,16 +19,16 @@ from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.load import FixedLoads
 from gridbazaar.agents.load_forecast import LoadForecast
 from gridbazaar.agents.population import Population, World, numbers_of
-from gridbazaar.agents.tables import AGENT
+from gridbazaar.agents.tables import AGENT, PRICE_PARTS
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.simulation.market import Market, Stage, Step
 from gridbazaar.simulation.protocols.settlement import bill_at_bus_prices, close_books, or_wholesale
 
-PARTS = ("energy", "loss", "congestion", "voltage")
 PAYMENTS = Table(
     "aggregator_payments",
     "What each aggregator paid for its devices' energy, by part of the price",
@@ -38,7 +38,7 @@ PAYMENTS = Table(
         Column("scheduled_kw", "float", "What it submitted"),
         Column("actual_kw", "float", "What its devices drew"),
         Column("billed_kw", "float", "That, or with a real-time market the schedule that cleared"),
-        *(Column(part, "float", f"Paid for the {part} part") for part in PARTS),
+        *(Column(part, "float", f"Paid for the {part} part") for part in PRICE_PARTS),
     ),
 )
 
@@ -82,9 +82,8 @@ class DayAheadMarket(Market[DayAheadSettings]):
         self.control_minutes = settings.dispatch_minutes
 
     def exchange(self, now: Conditions) -> Iterator[Step]:
-        self._day = self.world.environment.clock.day(now.round)
-        if now.round == self._day.first_round:
-            yield from self._day_ahead()
+        if now.slot == 0:
+            yield from self._day_ahead(now.day)
         self._enter_hour(now)
 
     def abandon(self, now: Conditions) -> None:
@@ -104,7 +103,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
 
     def settle(self, now: Conditions, import_mw: float) -> None:
         """With no real-time market, a deviation is billed here, at the day-ahead price."""
-        world, desk, hour = self.world, self._desk, self._day.hour_of(now.round)
+        world, desk, hour = self.world, self._desk, now.hour_of_day
         for each in self._aggregators:
             each.read_meter()
         cleared = desk.record(self.name, hour, now.hours) if desk.outcomes else None
@@ -112,7 +111,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
         if world.real_time:
             billed_kw = desk.committed_kw(hour) if cleared else np.zeros(len(world.agent_ids))
             for loads in world.of_kind(FixedLoads) if cleared else ():
-                billed_kw[loads.numbers] = loads.forecast_kva(self._day)[:, hour].real
+                billed_kw[loads.numbers] = loads.forecast_kva(now.day)[:, hour].real
             self._bill_commitments(billed_kw * now.hours, prices)
         else:
             close_books(self.name, self._dso, prices, now, import_mw)
@@ -125,7 +124,10 @@ class DayAheadMarket(Market[DayAheadSettings]):
                 scheduled_kw=each.scheduled_kw,
                 actual_kw=each.actual_kw,
                 billed_kw=power_kw,
-                **{part: energy_mwh * getattr(prices, f"{part}_per_mwh")[at] for part in PARTS},
+                **{
+                    part: energy_mwh * getattr(prices, f"{part}_per_mwh")[at]
+                    for part in PRICE_PARTS
+                },
             )
 
     def _bill_commitments(self, energy_kwh: Floats, prices: Prices) -> None:
@@ -136,8 +138,8 @@ class DayAheadMarket(Market[DayAheadSettings]):
         wholesale_per_mwh = float(prices.energy_per_mwh[0])
         bill_at_bus_prices(self.name, self._dso, bills, prices, energy_kwh.sum(), wholesale_per_mwh)
 
-    def _day_ahead(self) -> Iterator[Step]:
-        day, desk, cartel, aggregators = self._day, self._desk, self._cartel, self._aggregators
+    def _day_ahead(self, day: Day) -> Iterator[Step]:
+        desk, cartel, aggregators = self._desk, self._cartel, self._aggregators
         desk.open_day(day)
         for supplier in self._suppliers:
             supplier.forget(day)
@@ -149,7 +151,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
         )
         yield Step("load forecasts", partial(desk.forecast.gather, day=day))
         usual = (partial(each.submit, final=not cartel.leader.size) for each in aggregators)
-        yield Step("usual loads", *usual, desk.read_schedules)
+        yield Step("usual loads", *usual, desk.schedules.read)
         yield Step(
             "wholesale prices", partial(self._wholesale.announce_day, to=self._dso.numbers, day=day)
         )
@@ -162,7 +164,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
             yield Step("models", partial(desk.disclose_model, to=cartel.leader), cartel.pool)
             yield Step("plans", cartel.choose)
             chosen = (partial(each.submit, final=True) for each in aggregators)
-            yield Step("schedules", *chosen, desk.read_schedules)
+            yield Step("schedules", *chosen, desk.schedules.read)
         yield Step(
             "clearing",
             desk.clear_and_award,
@@ -175,7 +177,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
     def _enter_hour(self, now: Conditions) -> None:
         followers: list[Supplier | Aggregators[Any]] = [*self._suppliers, *self._aggregators]
         for each in followers:
-            each.enter_hour(self._day.hour_of(now.round))
+            each.enter_hour(now.hour_of_day)
 
     def _generators(self) -> list[Generators]:
         generators = self.world.of_kind(Generators)

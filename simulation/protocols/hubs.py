@@ -15,6 +15,7 @@ from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.population import World
 from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.topology.search import Switching
@@ -98,15 +99,14 @@ class HubMarket(Market[HubMarketSettings]):
         self.devices += self._hubs
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
-        self._day = self.world.environment.clock.day(now.round)
-        if now.round == self._day.first_round:
-            yield from self._day_ahead()
-        self._switchings = self._desk.switch(self._day.hour_of(now.round))
+        if now.slot == 0:
+            yield from self._day_ahead(now.day)
+        self._switchings = self._desk.switch(now.hour_of_day)
 
     def abandon(self, now: Conditions) -> None:
         """Hubs stand alone, and the network stays as it is."""
         self._trading.stand_alone()
-        self._desk.open_day(self._day)
+        self._desk.open_day(now.day)
         self._switchings = 0
 
     def settle(self, now: Conditions, import_mw: float) -> None:
@@ -114,8 +114,8 @@ class HubMarket(Market[HubMarketSettings]):
 
         Losses and deviations are billed here only if no later market closes the books.
         """
-        world, hour = self.world, self._day.hour_of(now.round)
-        price = float(world.environment.day_ahead_per_mwh(self._day)[hour])
+        world, hour = self.world, now.hour_of_day
+        price = float(world.environment.day_ahead_per_mwh(now.day)[hour])
         traded_kw, delivery = self._trading.deliver(hour, now.hours)
         committed_kw = self._trading.committed_kw(hour) if world.closer else None
         drawn_kw = sum(each.power_kw.sum() for each in world.populations.values())
@@ -129,7 +129,7 @@ class HubMarket(Market[HubMarketSettings]):
             hubs.deviation_kw = hubs.power_kw - bought_kw
             prices = (price, self.settings.gas_price_per_mwh)
             bill = hubs.close_round(traded_kw[rows], delivery[rows], prices, now.hours)
-            payment = self._trading.payments[rows] / self._day.slots
+            payment = self._trading.payments[rows] / now.day.slots
             hubs.pay(self.name, bought_kw * now.hours, -bill - delivery[rows] - payment)
             sold_kwh += bought_kw.sum() * now.hours
             takings += bill.sum()
@@ -145,11 +145,11 @@ class HubMarket(Market[HubMarketSettings]):
             switchings=self._switchings,
         )
 
-    def _day_ahead(self) -> Iterator[Step | Repeat]:
+    def _day_ahead(self, day: Day) -> Iterator[Step | Repeat]:
         desk, trading, journal = self._desk, self._trading, self.world.journal
-        desk.open_day(self._day)
-        yield Step("load forecasts", partial(desk.forecast.gather, day=self._day))
-        yield from trading.open_day(self._day, self.settings.gas_price_per_mwh)
+        desk.open_day(day)
+        yield Step("load forecasts", partial(desk.forecast.gather, day=day))
+        yield from trading.open_day(day, self.settings.gas_price_per_mwh)
         seen, passes = [desk.switching.topologies], []
         for _ in range(self.settings.most_passes):
             yield Step("distances", desk.send_distances, trading.read_distances)

@@ -71,7 +71,7 @@ class Microgrid(Market[MicrogridSettings]):
 
     def prepare(self, now: Conditions) -> Iterator[Step]:
         dno, mgo, eccs = self._dno, self._mgo, self._eccs
-        if now.round == self.world.environment.clock.day(now.round).first_round:
+        if now.slot == 0:
             yield Step("day-ahead prices", dno.announce_day, mgo.pass_on_prices)
             yield Step("day-ahead orders", *(each.plan_and_buy for each in eccs))
             yield Step("day-ahead purchase", mgo.buy_for_the_day, dno.read_purchase)
