@@ -17,7 +17,14 @@ from gridbazaar.agents.settings import (
     StrategySettings,
     kvar_per_kw,
 )
-from gridbazaar.agents.strategy import Block, as_columns, checked_blocks, checked_number, failure
+from gridbazaar.agents.strategy import (
+    USER_FAULTS,
+    Block,
+    as_columns,
+    checked_blocks,
+    checked_number,
+    failure,
+)
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.world import Conditions
@@ -110,7 +117,7 @@ class Devices(Traders[CustomSettings]):
         for agent in self.agents:
             try:
                 answers.append(check(getattr(agent, method)(*([now] if now else []))))
-            except Exception as error:
+            except USER_FAULTS as error:
                 name, round_ = f"{self.member.__name__}.{method}", now.round if now else None
                 raise failure(agent.agent_id, name, round_, error) from error
         return answers

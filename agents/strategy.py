@@ -19,6 +19,9 @@ from gridbazaar.environment.world import Conditions
 T = TypeVar("T")
 _ROUNDING = 1e-6
 
+# A stray sys.exit() would otherwise end the command with no word, as if it had succeeded.
+USER_FAULTS = (Exception, SystemExit)
+
 
 class Block(NamedTuple):
     """Power to buy at this price or less, or to sell at this price or more."""
@@ -50,7 +53,7 @@ def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def failure(who: str, method: str, round_: int | None, error: Exception) -> StrategyError:
+def failure(who: str, method: str, round_: int | None, error: BaseException) -> StrategyError:
     what = str(error) if isinstance(error, NonsenseError) else f"raised {describe_failure(error)}"
     when = "before round 0" if round_ is None else f"in round {round_}"
     return StrategyError(f"{who} {when}: {method} {what}.")
@@ -62,7 +65,7 @@ def blamed_on(who: str, method: str, round_: int | None) -> Iterator[None]:
         yield
     except StrategyError:
         raise
-    except Exception as error:
+    except USER_FAULTS as error:
         raise failure(who, method, round_, error) from error
 
 
@@ -140,7 +143,7 @@ class Strategies:
         agent, own = self._agents[row], self._own[row]
         try:
             return check(getattr(own, decision)(agent, now, usual))
-        except Exception as error:
+        except USER_FAULTS as error:
             method = f"{type(own).__name__}.{decision}"
             raise failure(agent.agent_id, method, now.round, error) from error
 

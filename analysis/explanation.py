@@ -7,7 +7,7 @@ import pandas as pd
 
 from gridbazaar.analysis.run import Run, require_round
 from gridbazaar.analysis.topology import Topology
-from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.errors import InputError, suggest
 
 _PARTS = {
     "energy_per_mwh": "energy, at the wholesale price",
@@ -23,10 +23,10 @@ def explain(run: Run, bus: int, round_: int) -> str:
     require_round(run, round_)
     prices = run.table("prices", where={"round": round_})
     if bus not in prices.bus.to_numpy():
-        priced = ", ".join(map(str, sorted(set(prices.bus))[:30]))
+        priced = list(map(str, sorted(set(prices.bus))))
         raise InputError(
             f"{run.path}: no market priced bus {bus} in round {round_}. "
-            + (f"Choose from: {priced}{', ...' * (len(prices) > 30)}." if priced else "")
+            + (suggest("", priced) if priced else "")
         )
     now = run.table("environment", where={"round": round_}).iloc[0]
     lines = []

@@ -13,6 +13,7 @@ from gridbazaar.agents.load import FixedLoad
 from gridbazaar.agents.settings import Normal, Settings
 from gridbazaar.agents.tables import COMMON
 from gridbazaar.analysis.units import unit_of
+from gridbazaar.simulation.disturbance_settings import DISTURBANCE_KINDS
 from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
 from gridbazaar.simulation.schema import Scenario
 from gridbazaar.simulation.validation import nested_schema
@@ -30,7 +31,7 @@ tenth of the mean, and `skew` may be added.
 
 def keys(schema: type[Settings], prefix: str = "") -> Iterator[str]:
     for name, field in schema.model_fields.items():
-        if name in ("kind", "agents", "markets"):
+        if name == "kind" or (schema is Scenario and name in ("agents", "markets", "disturbances")):
             continue
         if field.description:
             yield f"| `{prefix}{name}` | {unit_of(name)} | {default(field)} | {field.description} |"
@@ -88,6 +89,8 @@ def page() -> str:
             )
     title = '`[agents.NAME]`, `kind = "hvac"`, `compressor = "on_off"`'
     sections.append(key_table(title, OnOffHVACs.settings_class))
+    for kind, schema in DISTURBANCE_KINDS.items():
+        sections.append(key_table(f'`[disturbances.NAME]`, `kind = "{kind}"`', schema))
     journal = Journal()
     journal.declare(*tables)
     return "\n".join([*sections, "## Tables\n", *map(column_table, journal.tables.values())])

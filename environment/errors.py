@@ -31,4 +31,4 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     nearest = nearest or [name for name in spelt if word and name.startswith(word.lower())]
     if nearest:
         return f"Did you mean '{spelt[nearest[0]]}'?"
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else '.'}"

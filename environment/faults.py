@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 from pandapower.topology import unsupplied_buses
 
+from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid import Grid
 from gridbazaar.environment.limits import Limits
 from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
@@ -35,6 +36,12 @@ def with_faults(intact: Grid, faults: Sequence[Fault]) -> Grid:
         best = min(ties, key=lambda tie: _strain(net, intact, tie))
         net.line.loc[best, "in_service"] = True
     net.line.loc[failed, "in_service"] = False
+    fed = intact.positions(np.setdiff1d(intact.buses, list(unsupplied_buses(net))))
+    if np.unique(intact.node_of_bus[fed]).size <= net.ext_grid.in_service.sum():
+        raise InputError(
+            "the outage cuts off every bus but the substation, which leaves nothing to simulate. "
+            "Take out another line, or derate this one."
+        )
     return Grid(net, intact.buses)
 
 

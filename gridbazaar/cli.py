@@ -121,7 +121,7 @@ def check(scenario: ScenarioArgument, assignments: SetOption = None) -> None:
         f"Agents   {', '.join(counts) or 'none'}"
     )
     if disturbances := model.study.scenario.disturbances:
-        print(f"Disturbances  {', '.join(disturbances)}")
+        print(f"Disturbed by {', '.join(disturbances)}")
     for notice in model.table("events").detail:
         print(f"Note: {notice}.")
 

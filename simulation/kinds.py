@@ -1,5 +1,6 @@
 """The agent kinds, markets and strategies that a scenario can name."""
 
+import inspect
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -93,4 +94,14 @@ def strategy_for(name: str, population: type[Population[Any]], plugins: Plugins)
             f"'{name}' decides nothing for an agent of kind {population.member.kind}. "
             f"Give it {methods}."
         )
+    for method in (*population.decisions, "observe"):
+        if inspect.isfunction(function := inspect.getattr_static(strategy, method, None)):
+            try:
+                inspect.signature(function).bind(*range(4))
+            except TypeError:
+                last = "amount" if method == "observe" else "usual"
+                raise InputError(
+                    f"'{name}' cannot be called as it is written. "
+                    f"Define {method}(self, agent, now, {last})."
+                ) from None
     return strategy

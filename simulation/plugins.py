@@ -10,7 +10,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 
-from gridbazaar.agents.strategy import describe_failure
+from gridbazaar.agents.strategy import USER_FAULTS, describe_failure
 from gridbazaar.environment.errors import InputError, suggest
 
 
@@ -105,7 +105,7 @@ class Plugins:
             sys.dont_write_bytecode = True
         try:
             return importlib.import_module(name)
-        except Exception as error:
+        except USER_FAULTS as error:
             if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
                 raise InputError(
                     f"there is no module '{name}'. Put it beside the scenario file or in the "

@@ -62,6 +62,9 @@ def carry_on(folder: Path, on_round: OnRound | None = None) -> None:
                     "cannot be continued. "
                     f"Use the versions in its {layout.MANIFEST}, or run anew."
                 )
+        for name, path in study.plugins.files.items():  # a strategy that failed may be mended
+            if (entry := manifest["inputs"].get(name)) and entry["sha256"] != _sha256(path):
+                entry |= {"sha256": _sha256(path), "edited_before_round": manifest["rounds_done"]}
         _record(model, folder, manifest, on_round)
 
 

@@ -63,6 +63,10 @@ def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None)
         listed = data.get("import_paths", [])
         if not isinstance(listed, list) or not all(isinstance(each, str) for each in listed):
             raise InputError('import_paths: give a list of folders, like ["strategies"].')
+        if missing := [each for each in listed if not Path(each).is_dir()]:
+            raise InputError(
+                f"import_paths: there is no folder {missing[0]}. Correct or remove it."
+            )
         plugins = Plugins([*listed, *folders, str(Path.cwd().resolve())])
         return Study(validate(data, plugins), name, origin, plugins, spool)
 

@@ -178,6 +178,7 @@ def test_a_blackout_while_the_day_is_planned_leaves_everything_to_real_time(simu
         ({"kind": "blackout", "agents": ["hvacs"]}, "it.agents: 'hvacs' is not an agent. Did you"),
         ({"kind": "generator_trip", "agents": ["hvac"]}, "it.agents: 'hvac' is not a generator"),
         ({"kind": "line_outage", "line": "3-9"}, "it.line: no line joins the buses '3-9'"),
+        ({"kind": "line_outage", "line": "0-1"}, "it: the outage cuts off every bus but the subst"),
         (
             {"kind": "line_outage", "line": "5-25", "restore": False},
             "it: the outage leaves bus 28 without supply, which agents.hub3",

@@ -206,6 +206,7 @@ def test_an_auction_with_no_result_falls_back_like_the_built_in_market(small):
             "learner:Learner",
             "decides nothing for an agent of kind hvac. Give it bid",
         ),
+        ("hvac.strategy", "battery:Battery", "Define bid(self, agent, now, usual)"),
         ("hvac.strategy", "math:sqrt", "is not a class"),
         ("hvac.strategy_options.x", 1, "hvac.strategy: is missing"),
         ("diesel.strategy", DayTrader, 'only a market of kind "dayahead" calls'),
@@ -262,6 +263,21 @@ def test_a_run_keeps_its_code_and_resumes_with_it_after_the_original_is_edited(s
     manifest = (cut / "manifest.json").read_text().replace('"complete"', '"stopped"')
     (cut / "manifest.json").write_text(manifest.replace('"rounds_done": 6', '"rounds_done": 0'))
     pd.testing.assert_frame_equal(gridbazaar.resume(cut).table("bids"), whole.table("bids"))
+
+
+def test_a_failed_run_goes_on_once_its_copy_of_the_code_is_mended(small, tmp_path):
+    with pytest.raises(StrategyError, match="round 0"):
+        gridbazaar.run(small, tmp_path / "run", write_bidder(tmp_path / "lab", 1e9))
+    (tmp_path / "run/code/lab_prices.py").write_text("PRICE = 64\n")
+    run = gridbazaar.resume(tmp_path / "run")
+    assert bid_prices(run) == {64}
+    assert run.manifest["inputs"]["lab_prices.py"]["edited_before_round"] == 0
+    assert "edited_before_round" not in run.manifest["inputs"]["lab_bidder.py"]
+
+
+def test_an_import_path_that_is_no_folder_is_refused(small):
+    with pytest.raises(gridbazaar.InputError, match=r"import_paths: there is no folder .*nowhere"):
+        gridbazaar.build(small, {"import_paths": ["nowhere"]})
 
 
 def test_reading_a_run_imports_none_of_its_code(simulate, tmp_path):

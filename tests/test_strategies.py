@@ -1,5 +1,7 @@
 """Each decision, taken by a user's strategy."""
 
+import sys
+
 import numpy as np
 import pytest
 from checks import assert_sound
@@ -146,6 +148,7 @@ def test_the_dso_can_be_told_which_lines_to_open():
     ("answer", "complaint"),
     [
         (lambda: 1 / 0, r"raised ZeroDivisionError: division by zero \(.*test_strategies.py, line"),
+        (lambda: sys.exit(0), "raised SystemExit: 0"),
         (lambda: [(-1.0, 50.0)], "returned -1 as a quantity in kW, which must be at least 0"),
         (lambda: [(1.0, np.nan)], "returned nan as a price per MWh, which must be a finite number"),
         (lambda: [(1.0, 1e9)], r"returned 1e\+09 as a price per MWh, which must be at most 3000"),

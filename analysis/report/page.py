@@ -11,6 +11,7 @@ from gridbazaar.analysis.report.feeder import feeder_map
 from gridbazaar.analysis.report.scene import Scene, Section
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.summary import caveats, opening
+from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.folder import write_text
 
 REPORT = "report.html"
@@ -37,6 +38,8 @@ def figures(run: Run, round_: int | None = None) -> dict[str, Section]:
 
 def write_report(run: Run, path: Path | None = None, round_: int | None = None) -> Path:
     path = path or run.path / REPORT
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}. Make it, or name another.")
     write_text(path, document(run.manifest["name"], _body(run, round_)))
     return path
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.strategy import NonsenseError, failure
+from gridbazaar.agents.strategy import USER_FAULTS, NonsenseError, failure
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
@@ -39,7 +39,7 @@ class Auction(LocalMarket):
             cleared_kw, prices = _checked(answer, book, grid.buses.size, cap)
         except ClearingError:
             raise
-        except Exception as error:
+        except USER_FAULTS as error:
             method, round_ = f"{type(self).__name__}.clear", self.world.journal.round
             raise failure(f"markets.{self.name}", method, round_, error) from error
         load_mva = book.load_mva(cleared_kw, grid.positions(book.bus), grid.buses.size)
