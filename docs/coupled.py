@@ -1,4 +1,4 @@
-"""The table in coupled.md: each market of `coupled`, alone on its feeder and among the others."""
+"""The tables in coupled.md: each market of `coupled`, alone on its feeder and among the others."""
 
 import tempfile
 

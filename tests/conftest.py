@@ -1,5 +1,6 @@
 import copy
 import functools
+import sys
 from pathlib import Path
 
 import pandapower as pp
@@ -9,6 +10,7 @@ from brief import BRIEF, HOSTILE
 from feeders import network
 
 import gridbazaar
+from gridbazaar import cli
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -51,6 +53,20 @@ def simulate(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_run(tmp_path_factory):
     return gridbazaar.run(SMALL, tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path_factory):
+    monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["gridbazaar", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        output = capsys.readouterr()
+        return stop.value.code, output.out + output.err
+
+    return call
 
 
 @pytest.fixture

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import gridbazaar
-from gridbazaar import cli
 
 EXAMPLE = """
 seed = 1
@@ -34,20 +33,6 @@ buses = [32]
 offers = [{ quantity_kw = 660, price_per_mwh = 100 }]
 """
 PRICES = "timestamp,price\n2022-07-19T00:00:00-05:00,{}\n2022-07-19T01:00:00-05:00,50\n"
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path_factory):
-    monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["gridbazaar", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        output = capsys.readouterr()
-        return stop.value.code, output.out + output.err
-
-    return call
 
 
 @pytest.fixture
@@ -161,3 +146,9 @@ def test_list_imports_no_heavy_library():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "lem" in result.stdout
     assert "numpy" not in result.stderr
+
+
+def test_a_report_into_a_missing_folder_is_bad_input(command, small_run):
+    status, output = command("report", small_run.path, "--out", "nowhere/report.html")
+    assert status == 2
+    assert "there is no folder nowhere" in output

@@ -1,5 +1,7 @@
 import re
 import runpy
+import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -28,7 +30,7 @@ def test_the_reference_is_up_to_date():
 @pytest.mark.parametrize("code", examples("python"))
 def test_python_examples_run_and_print(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(code, {})
+    exec(code, {"__name__": "__main__"})
     assert capsys.readouterr().out
 
 
@@ -39,7 +41,27 @@ def test_scenario_examples_clear_a_round(code):
     assert not model.table("ledger").empty
 
 
+COMMANDS = {
+    page.name: lines
+    for page in PAGES
+    if (lines := re.findall(r"(?m)^gridbazaar .*", page.read_text(encoding="utf-8")))
+}
+
+
+@pytest.mark.parametrize("page", COMMANDS)
+def test_a_pages_commands_succeed_in_their_order(page, command):
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+    for line in COMMANDS[page]:
+        status, output = command(*shlex.split(line, comments=True)[1:])
+        assert (status, bool(output)) == (0, True), output
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    links = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def test_links_lead_to_files_and_headings(page):
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+    for file, anchor in links:
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
