@@ -3,7 +3,8 @@
     python benchmarks/lem_speed.py
 
 Pandapower gets the book already merged by bus and price, and only `runopp` itself is timed.
-Gridbazaar is timed from the raw book, merging included.
+Gridbazaar is timed from the raw book, merging included. The whole day, the clearing and `runopp`
+take turns, because a shared machine's speed drifts.
 """
 
 import copy
@@ -28,13 +29,18 @@ def rounds_of_the_day() -> list[tuple]:
     return [call.args for call in spy.call_args_list]
 
 
+def clearing_s(arguments: tuple) -> float:
+    return statistics.median(seconds(clear_on_network, *arguments) for _ in range(3))
+
+
 def main() -> None:
-    days = [whole_run("lem") for _ in range(3)]
     rounds = rounds_of_the_day()
-    ours = [statistics.median(seconds(clear_on_network, *r) for _ in range(3)) for r in rounds]
-    theirs = {}
+    ours = [clearing_s(each) for each in rounds]
+    theirs, days = {}, []
     print("round  blocks  limit binds  gridbazaar    runopp   ratio  largest price gap")
     for index in range(2, len(rounds), 8):
+        days.append(whole_run("lem"))
+        ours[index] = clearing_s(rounds[index])
         limits, book, wholesale, cap, _ = rounds[index]
         clearing = clear_on_network(*rounds[index])
         net = as_opf(limits.grid.net, book, wholesale, cap)

@@ -267,6 +267,7 @@ def _simulate(
     from gridbazaar.analysis.labels import describe
     from gridbazaar.analysis.summary import caveats, opening
 
+    _import_simulator()
     folders = set()
     try:
         with _progress("Simulating") as show:
@@ -288,6 +289,17 @@ def _simulate(
     print(f"\n{describe(result.summary)}\n\nResults: {folder}")
     if with_report:
         print(f"Report:  {folder / result.report().name}")
+
+
+def _import_simulator() -> None:
+    """What the libraries make on import is never garbage, so the collector need not look at it."""
+    if "gridbazaar.simulation.runner" not in sys.modules:
+        gc.disable()
+        try:
+            import gridbazaar.simulation.runner  # noqa: F401
+        finally:
+            gc.freeze()
+            gc.enable()
 
 
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:

@@ -90,7 +90,7 @@ class Recorder:
             pq.write_table(
                 self._arrow.convert(table, rows),
                 draft,
-                compression="zstd",
+                compression="snappy",  # zstd is a quarter smaller, but slower than the simulation
                 use_dictionary=[c.name for c in table.columns if c.type in ("text", "agent")],
                 write_statistics=["round"],
                 # Without Arrow's own schema, text reads back as plain strings. A zone needs it.
