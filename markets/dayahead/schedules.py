@@ -43,7 +43,7 @@ class Game:
         return np.concatenate([getattr(programme, name) for programme in self.programmes])
 
     def own_rows(self) -> Any:
-        return sparse.block_diag([programme.rows for programme in self.programmes])
+        return sparse.block_diag([sparse.coo_array(each.rows) for each in self.programmes])
 
     def in_hour(self, hour: int, by_aggregator: Floats) -> Any:
         """Spread a matrix over the aggregators to one over all their hours."""
@@ -67,9 +67,8 @@ def price_taking_mw(game: Game) -> Floats:
     """By aggregator and hour: the competitive equilibrium, which is the least total cost."""
     hours, count = game.hours, len(game.programmes) * len(game.hours)
     loads = sparse.vstack([game.in_hour(t, effect) for t, effect in enumerate(game.effects)])
-    rows = sparse.block_array(
-        [[game.own_rows(), None], [loads, sparse.block_diag([h.rows for h in hours])]]
-    )
+    dispatch = sparse.block_diag([sparse.coo_array(hour.rows) for hour in hours])
+    rows = sparse.block_array([[game.own_rows(), None], [loads, dispatch]])
     room, cost = np.concatenate(game.rooms), np.concatenate([hour.cost for hour in hours])
     free = np.full(cost.size, np.inf)
     solution = Linear(
