@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -322,6 +323,8 @@ def main() -> None:
     # and again and once more at exit, would take seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every console can show °C
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except InputError as error:

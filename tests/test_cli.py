@@ -1,4 +1,5 @@
 import hashlib
+import os
 import shutil
 import subprocess
 import sys
@@ -146,6 +147,12 @@ def test_list_imports_no_heavy_library():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "lem" in result.stdout
     assert "numpy" not in result.stderr
+
+
+def test_a_console_without_a_degree_sign_gets_it_escaped():
+    command = [sys.executable, "-m", "gridbazaar", "check", "lem"]
+    plain = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert b"\\xb0C" in subprocess.run(command, capture_output=True, env=plain, check=True).stdout
 
 
 def test_a_report_into_a_missing_folder_is_bad_input(command, small_run):
