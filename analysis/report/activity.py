@@ -71,8 +71,8 @@ def rooms(scene: Scene) -> Section | None:
     figure = chart(traces, scene.time_title, "Place in the comfort band (%)")
     figure.add_hrect(0, 100, fillcolor=COLOURS[2], opacity=0.08, line_width=0)
     note = (
-        f"{len(traces)} rooms, taken evenly from the list of agents, while they are occupied. Each "
-        "has its own band, which is the shaded strip; point at a line for °C."
+        f"One day of {len(traces)} rooms, taken evenly from the list of agents, while they are "
+        "occupied. Each has its own band, which is the shaded strip; point at a line for °C."
     )
     if (scene.agents.kind == "tcl").any():
         note += " A TCL switches once a minute and can overshoot, which the summary allows for."
