@@ -9,7 +9,8 @@ class FiveBlocks:
 
     def bid(self, hvac, now, usual):
         heard, cap = hvac.recent_prices_per_mwh, hvac.price_cap_per_mwh
-        last, mean, least = heard[0], sum(heard) / len(heard), min(heard)
+        *_, total = accumulate(heard)  # from Python 3.12, `sum` rounds unlike the built-in bid
+        last, mean, least = heard[0], total / len(heard), min(heard)
         if last >= mean - 1e-9:
             prices = [last, mean, (mean + least) / 2, least]
         else:

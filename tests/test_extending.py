@@ -52,8 +52,8 @@ def test_the_five_blocks_written_for_one_agent_give_the_same_tables(simulate, mo
     built_in = simulate(**more)
     own = simulate(**more, **FOUND, agents__hvac__strategy="five_blocks:FiveBlocks")
     assert built_in.table("limits").size
-    for name in built_in.tables:  # from Python 3.12, `sum` rounds its last bit unlike NumPy
-        pd.testing.assert_frame_equal(own.table(name), built_in.table(name), rtol=1e-9, atol=1e-9)
+    for name in built_in.tables:
+        pd.testing.assert_frame_equal(own.table(name), built_in.table(name), check_exact=True)
 
 
 def test_the_learner_earns_more_once_it_has_learnt(simulate):
