@@ -268,7 +268,6 @@ def _simulate(
     from gridbazaar.analysis.labels import describe
     from gridbazaar.analysis.summary import caveats, opening
 
-    _import_simulator()
     folders = set()
     try:
         with _progress("Simulating") as show:
@@ -292,17 +291,6 @@ def _simulate(
         print(f"Report:  {folder / result.report().name}")
 
 
-def _import_simulator() -> None:
-    """What the libraries make on import is never garbage, so the collector need not look at it."""
-    if "gridbazaar.simulation.runner" not in sys.modules:
-        gc.disable()
-        try:
-            import gridbazaar.simulation.runner  # noqa: F401
-        finally:
-            gc.freeze()
-            gc.enable()
-
-
 def _overrides(assignments: list[str] | None) -> dict[str, Any]:
     return dict(map(parse_assignment, assignments or []))
 
@@ -321,7 +309,7 @@ def _progress(title: str) -> Iterator[Callable[[int, int], None]]:
 def main() -> None:
     # Importing the scientific libraries makes a million objects. Searching them for garbage, again
     # and again and once more at exit, would take seconds.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every console can show °C
         sys.stdout.reconfigure(errors="backslashreplace")
