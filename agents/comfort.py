@@ -8,9 +8,9 @@ from gridbazaar.agents.population import Member, Parameter, Population, S, State
 from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.tables import COMFORT
 from gridbazaar.environment.arrays import Bools, Floats
-from gridbazaar.environment.buildings import Rooms
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.devices.buildings import Rooms
+from gridbazaar.environment.environment import Conditions
 
 BAND_TOLERANCE_C = 1e-6
 

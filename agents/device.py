@@ -27,7 +27,7 @@ from gridbazaar.agents.strategy import (
 )
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Bid, Blocks, Offer
 
 T = TypeVar("T")

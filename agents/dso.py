@@ -14,9 +14,9 @@ from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.agents.tables import AGENT, BUS, LIMITS, MARKET, PRICES
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.limits import Limit, Limits
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.limits import Limit, Limits
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.environment.buildings import Rooms
+from gridbazaar.environment.devices.buildings import Rooms
 
 # Blocks 2 to 5 stay under the cap, so that they never tie with load that has to be served.
 FLEXIBLE_SHARE_OF_CAP = 0.99

@@ -18,9 +18,9 @@ from gridbazaar.agents.settings import (
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.renewables import pv_share, wind_share
-from gridbazaar.environment.weather import Weather
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.devices.renewables import pv_share, wind_share
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.environment.inputs.weather import Weather
 from gridbazaar.markets.messages import Offer
 
 

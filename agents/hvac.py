@@ -13,9 +13,9 @@ from gridbazaar.agents.population import Cell, Parameter, State, World
 from gridbazaar.agents.settings import kvar_per_kw, with_kvar, within
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
-from gridbazaar.environment.buildings import Rooms, power_to_reach_kw, temperature_after_c
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.devices.buildings import Rooms, power_to_reach_kw, temperature_after_c
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Bid, Demand, Price, RoomReading
 
 FULL_SPEED_HZ = 100.0

@@ -8,7 +8,7 @@ from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Demand
 
 

@@ -11,7 +11,7 @@ from gridbazaar.agents.journal import Journal, Labels
 from gridbazaar.agents.settings import Settings, Share
 from gridbazaar.agents.tables import MESSAGES
 from gridbazaar.environment.arrays import Bools, Ints, stream
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Message
 
 M = TypeVar("M", bound=Message)

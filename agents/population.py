@@ -14,10 +14,10 @@ from gridbazaar.agents.settings import Normal, Settings, within
 from gridbazaar.agents.strategy import Strategies
 from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, joined, stream
-from gridbazaar.environment.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.environment import Conditions, Environment
 from gridbazaar.environment.errors import InputError, located, suggest
-from gridbazaar.environment.world import Conditions, Environment
+from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
 
 S = TypeVar("S", bound=Settings)
 P = TypeVar("P", bound="Population[Any]")

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.world import Conditions
 
 T = TypeVar("T")
 _ROUNDING = 1e-6

@@ -15,9 +15,9 @@ from gridbazaar.agents.settings import (
     within,
 )
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
-from gridbazaar.environment.buildings import temperature_after_c
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.devices.buildings import temperature_after_c
+from gridbazaar.environment.environment import Conditions
 
 MINUTE_H = 1 / 60
 

@@ -5,7 +5,7 @@ import numpy as np
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Member, Population, S, State
 from gridbazaar.environment.arrays import Bools, Floats, Ints
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Award, Price
 
 

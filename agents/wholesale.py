@@ -10,7 +10,7 @@ from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.environment.arrays import Ints
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Price, Quote
 
 

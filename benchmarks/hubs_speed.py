@@ -8,9 +8,9 @@ import time
 import numpy as np
 from measure import whole_run
 
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.networks import load_network
-from gridbazaar.environment.radial import Switchable
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.networks import load_network
+from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.markets.topology.cone import best_topology
 from gridbazaar.markets.topology.search import Planner
 

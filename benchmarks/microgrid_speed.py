@@ -10,7 +10,7 @@ from test_household_problems import random_home, random_schedule
 
 from gridbazaar.agents.microgrid import hvac_plan
 from gridbazaar.agents.microgrid.scheduling import choose_tasks
-from gridbazaar.environment.appliances import Tasks
+from gridbazaar.environment.devices.appliances import Tasks
 
 
 def appliance_scheduling() -> None:

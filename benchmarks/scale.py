@@ -11,7 +11,7 @@ import pandapower as pp
 import tomli_w
 from measure import head, row, scratch_run, whole_run
 
-from gridbazaar.environment.networks import load_network
+from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.simulation.catalogue import bundled_scenarios
 
 PARTS = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints
-from gridbazaar.environment.storage import Amount, Store
+from gridbazaar.environment.devices.storage import Amount, Store
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.linear import Linear
 

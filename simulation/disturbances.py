@@ -15,12 +15,12 @@ from gridbazaar.agents.tables import DISTURBANCES
 from gridbazaar.agents.trader import Traders
 from gridbazaar.environment.arrays import Floats, Ints, stream
 from gridbazaar.environment.clock import Clock
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.faults import Fault, with_faults
-from gridbazaar.environment.forecasts import drifting_error
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.networks import lines_between
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.grid.faults import Fault, with_faults
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.networks import lines_between
+from gridbazaar.environment.inputs.forecasts import drifting_error
 from gridbazaar.simulation import disturbance_settings as kinds
 
 

@@ -10,7 +10,7 @@ from gridbazaar.agents.journal import Table
 from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.population import Population, S, World
 from gridbazaar.agents.settings import KindSettings, Settings
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 
 
 class Step:

@@ -5,7 +5,7 @@ import numpy as np
 from gridbazaar.agents.population import World
 from gridbazaar.agents.tables import BUSES, FEEDER, LINES, TRANSFORMERS
 from gridbazaar.agents.trader import Traders
-from gridbazaar.environment.powerflow import Flow, PowerFlowError, solve_flow
+from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, solve_flow
 
 _EXCESS_SHARE = 0.001
 _EXCESS_FLOOR = 1e-5  # for a limit of zero, such as a ban on export

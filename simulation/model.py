@@ -13,8 +13,8 @@ from gridbazaar.agents.population import World
 from gridbazaar.agents.settings import KindSettings, StrategySettings
 from gridbazaar.agents.strategy import Strategies
 from gridbazaar.agents.tables import COMMON
-from gridbazaar.environment.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.environment.errors import InputError, located, suggest
+from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.simulation.arrow import ArrowTables
 from gridbazaar.simulation.coupling import open_markets
 from gridbazaar.simulation.disturbances import Disturbances

@@ -12,9 +12,9 @@ import pandapower as pp
 import pandas as pd
 
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.networks import pandapower_network
-from gridbazaar.environment.readers.text import read_text
-from gridbazaar.environment.sources import BUNDLED
+from gridbazaar.environment.grid.networks import pandapower_network
+from gridbazaar.environment.inputs.readers.text import read_text
+from gridbazaar.environment.inputs.sources import BUNDLED
 from gridbazaar.simulation.catalogue import bundled_scenarios
 from gridbazaar.simulation.overrides import assign, is_data, plain
 from gridbazaar.simulation.plugins import Plugins, import_path

@@ -11,8 +11,8 @@ from gridbazaar.agents.mailbox import Mailbox, Post
 from gridbazaar.agents.population import Population, World
 from gridbazaar.agents.strategy import blamed_on
 from gridbazaar.agents.tables import ENVIRONMENT, ITERATIONS
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.simulation.disturbances import Disturbances
 from gridbazaar.simulation.market import Market, Repeat, Step

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, Seri
 
 from gridbazaar.agents.mailbox import ChannelSettings
 from gridbazaar.agents.settings import KindSettings, Settings
-from gridbazaar.environment.ceilings import MOST_ROUNDS
+from gridbazaar.environment.inputs.ceilings import MOST_ROUNDS
 
 
 def instant(value: Any) -> datetime:

@@ -6,17 +6,17 @@ import numpy as np
 import pandapower as pp
 
 from gridbazaar.agents.journal import Journal
-from gridbazaar.environment.ceilings import MOST_BUSES, refuse_above
 from gridbazaar.environment.clock import DAY_S, Clock
+from gridbazaar.environment.environment import Environment
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.faults import Network
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.networks import fuse_ideal_lines, lines_between, load_network
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.series import load_factors, prices_per_mwh
-from gridbazaar.environment.weather import open_weather
-from gridbazaar.environment.world import Environment
+from gridbazaar.environment.grid.faults import Network
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.networks import fuse_ideal_lines, lines_between, load_network
+from gridbazaar.environment.inputs.ceilings import MOST_BUSES, refuse_above
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.series import load_factors, prices_per_mwh
+from gridbazaar.environment.inputs.weather import open_weather
 from gridbazaar.simulation.schema import FileSettings, GridSettings, Scenario
 
 

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.networks import load_network
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.markets.book import Book
 
 CAP = 3000.0

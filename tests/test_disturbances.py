@@ -7,7 +7,7 @@ from coupled import coupled
 from pandapower.networks import case33bw
 
 import gridbazaar
-from gridbazaar.environment.forecasts import drifting_error
+from gridbazaar.environment.inputs.forecasts import drifting_error
 
 AFTERNOON = {"time__start": "2022-07-10T14:00:00-05:00", "time__rounds": 6}
 

@@ -4,8 +4,8 @@ import pytest
 from feeders import chain, limits_of, network, random_feeder
 
 from gridbazaar import InputError
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.powerflow import PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.powerflow import PowerFlowError, Sensitivity, solve_flow
 
 
 def nominal_flow(net, scale=1.0):

@@ -5,8 +5,8 @@ import reference_households as reference
 from gridbazaar.agents.microgrid import game, hvac_plan, purchase
 from gridbazaar.agents.microgrid.scheduling import choose_tasks
 from gridbazaar.agents.microgrid.settings import TABLE_II
-from gridbazaar.environment.appliances import Tasks
-from gridbazaar.environment.buildings import Rooms
+from gridbazaar.environment.devices.appliances import Tasks
+from gridbazaar.environment.devices.buildings import Rooms
 from gridbazaar.markets.merit_order import clear_merit_order
 
 

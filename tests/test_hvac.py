@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 import gridbazaar
 from gridbazaar.agents import five_block
-from gridbazaar.environment.buildings import Rooms, power_to_reach_kw, temperature_after_c
+from gridbazaar.environment.devices.buildings import Rooms, power_to_reach_kw, temperature_after_c
 
 
 def random_rooms(count=20):

@@ -10,8 +10,8 @@ from scipy.io import savemat
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.environment import ceilings
-from gridbazaar.environment.networks import load_network
+from gridbazaar.environment.grid.networks import load_network
+from gridbazaar.environment.inputs import ceilings
 
 # Ohms and kW, converted at the end as MATPOWER's distribution cases do.
 CASE = """function mpc = three

@@ -3,9 +3,9 @@ import pytest
 from feeders import chain
 
 from gridbazaar.agents.p2p.virtual_battery import within_margins
-from gridbazaar.environment.distances import loss_mw_per_mw2
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.storage import Store
+from gridbazaar.environment.devices.storage import Store
+from gridbazaar.environment.grid.distances import loss_mw_per_mw2
+from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.markets.peer.admm import ADMM
 from gridbazaar.markets.peer.central import solve_centrally
 from gridbazaar.markets.peer.planning import plan_around

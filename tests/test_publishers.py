@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gridbazaar import InputError
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.series_files import read_series
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.series_files import read_series
 
 # Each holds the values 1, 2 and 3: the layout, its text, the first start, the step in minutes.
 SAMPLES = [

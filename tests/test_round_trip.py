@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from gridbazaar.environment.clock import Clock
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.series import prices_per_mwh
-from gridbazaar.environment.weather import open_weather
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.series import prices_per_mwh
+from gridbazaar.environment.inputs.weather import open_weather
 
 # Each span but the last crosses a clock change.
 STARTS = [

@@ -5,8 +5,8 @@ import pytest
 
 from gridbazaar import InputError
 from gridbazaar.environment.clock import Clock
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.series import load_factors, prices_per_mwh
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.series import load_factors, prices_per_mwh
 
 PLAIN = """timestamp,price
 2022-07-19T00:00:00-05:00,10.5

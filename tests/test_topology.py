@@ -7,8 +7,8 @@ import pytest
 from feeders import chain, network, random_feeder
 
 from gridbazaar import InputError
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.radial import Switchable
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.markets.topology.cone import best_topology
 from gridbazaar.markets.topology.search import Planner
 

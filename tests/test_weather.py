@@ -9,10 +9,10 @@ import pytest
 
 from gridbazaar import InputError
 from gridbazaar.environment.clock import Clock
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.weather_files import read_weather
-from gridbazaar.environment.renewables import pv_share, wind_share
-from gridbazaar.environment.weather import Weather, open_weather
+from gridbazaar.environment.devices.renewables import pv_share, wind_share
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.weather_files import read_weather
+from gridbazaar.environment.inputs.weather import Weather, open_weather
 
 GREENSBORO = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.environment.buildings import Rooms, temperature_after_c
-from gridbazaar.environment.storage import Store
+from gridbazaar.environment.devices.buildings import Rooms, temperature_after_c
+from gridbazaar.environment.devices.storage import Store
 from gridbazaar.markets.messages import BuildingReport, VehicleReport
 from gridbazaar.markets.programme import Builder, Programme
 

@@ -20,7 +20,7 @@ from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import Buses, HourRange, ShareRange, StrategySettings
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import (
     BuildingReport,
     Command,

@@ -13,7 +13,7 @@ from gridbazaar.agents.schedules import Schedules
 from gridbazaar.agents.tables import BIDS, MARKET
 from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.errors import ClearingError

@@ -18,9 +18,9 @@ from gridbazaar.agents.settings import (
 )
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.devices.storage import Store
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.storage import Store
-from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.messages import Command, Readiness, VehicleReport
 
 _RESERVE_H = 2.0  # time to wait for a charger

@@ -13,7 +13,7 @@ from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import Buses, KindSettings, kvar_per_kw
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import DayAward, DayOffer
 
 

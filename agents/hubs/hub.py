@@ -9,8 +9,8 @@ from gridbazaar.agents.party import Parties, Party
 from gridbazaar.agents.population import State, World
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.programme import Builder, Programme
 
 

@@ -14,7 +14,7 @@ from gridbazaar.agents.settings import (
     Share,
     StrategySettings,
 )
-from gridbazaar.environment.storage import Store
+from gridbazaar.environment.devices.storage import Store
 
 # Synthetic: a working day's use of heat and gas, with a peak of 1.
 SYNTHETIC_HEAT = [

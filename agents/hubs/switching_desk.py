@@ -16,11 +16,11 @@ from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.strategy import NonsenseError
 from gridbazaar.environment.arrays import Bools, Phasors
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.distances import loss_mw_per_mw2
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
-from gridbazaar.environment.radial import Switchable
+from gridbazaar.environment.grid.distances import loss_mw_per_mw2
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.messages import Distances
 from gridbazaar.markets.topology.search import Planner, Switching

@@ -10,7 +10,7 @@ from gridbazaar.agents.microgrid.household import Households
 from gridbazaar.agents.microgrid.scheduling import awake
 from gridbazaar.agents.strategy import Block, NonsenseError, as_columns, checked_block
 from gridbazaar.environment.arrays import Bools, Floats, Ints
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 
 
 def chosen_appliances(homes: Households, now: Conditions) -> Bools:

@@ -12,7 +12,7 @@ from gridbazaar.agents.population import State, World
 from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import Demand, Schedule, Tariff
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from gridbazaar.agents.microgrid.purchase import risk_neutral_kw
 from gridbazaar.agents.microgrid.scheduling import awake, choose_tasks
-from gridbazaar.environment.appliances import Tasks
 from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.devices.appliances import Tasks
 
 _BATCH_DAYS = 10
 

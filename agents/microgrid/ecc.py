@@ -11,8 +11,8 @@ from gridbazaar.agents.microgrid.scheduling import awake, choose_tasks
 from gridbazaar.agents.microgrid.settings import ECCSettings, MicrogridSettings
 from gridbazaar.agents.population import Cell, Parameter, State, World
 from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
-from gridbazaar.environment.buildings import power_to_reach_kw
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.devices.buildings import power_to_reach_kw
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.messages import (
     Award,
     Demand,

@@ -10,14 +10,14 @@ from gridbazaar.agents.microgrid.settings import ECCSettings
 from gridbazaar.agents.population import Parameter, State, World
 from gridbazaar.agents.settings import kvar_per_kw, with_kvar
 from gridbazaar.agents.tables import AGENT
-from gridbazaar.environment.appliances import Appliance, Tasks, draw_tasks
 from gridbazaar.environment.arrays import Bools, Floats, Phasors, stream
-from gridbazaar.environment.buildings import Rooms, temperature_after_c
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.devices.appliances import Appliance, Tasks, draw_tasks
+from gridbazaar.environment.devices.buildings import Rooms, temperature_after_c
+from gridbazaar.environment.devices.renewables import pv_share
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.renewables import pv_share
-from gridbazaar.environment.weather import Weather
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.inputs.weather import Weather
 
 _USUAL_DAYS = 200
 TASKS = Table(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.environment.buildings import (
+from gridbazaar.environment.devices.buildings import (
     Rooms,
     power_to_reach_kw,
     temperature_after_c,

@@ -14,7 +14,7 @@ from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.agents.tables import BIDS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, sum_by
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.merit_order import COVER_KW, Auction, clear_merit_order
 from gridbazaar.markets.messages import (
     Award,

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from gridbazaar.environment.appliances import Tasks
 from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.devices.appliances import Tasks
 
 _CELLS = 2**21
 

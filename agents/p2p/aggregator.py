@@ -24,8 +24,8 @@ from gridbazaar.agents.settings import (
 from gridbazaar.agents.tables import AGENT
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day, Horizon
-from gridbazaar.environment.storage import Store
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.devices.storage import Store
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.merit_order import clear_merit_order
 from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
 from gridbazaar.markets.programme import Builder, Programme

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.storage import Store
+from gridbazaar.environment.devices.storage import Store
 from gridbazaar.markets.messages import Flexibility
 
 _PARTS = [field.name for field in fields(Flexibility)][2:]

@@ -6,8 +6,8 @@ import pandas as pd
 
 from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import located
-from gridbazaar.environment.grid import DEFAULT_VM_PU, run_pandapower
-from gridbazaar.environment.networks import load_network
+from gridbazaar.environment.grid.grid import DEFAULT_VM_PU, run_pandapower
+from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.simulation.folder import NETWORK
 
 

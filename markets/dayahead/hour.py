@@ -6,8 +6,8 @@ import daqp
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.linear import Linear

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Phasors
-from gridbazaar.environment.limits import Limit, Limits
-from gridbazaar.environment.powerflow import Flow
+from gridbazaar.environment.grid.limits import Limit, Limits
+from gridbazaar.environment.grid.powerflow import Flow
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.curves import Curves
 from gridbazaar.markets.dlmp.dispatch import BINDING_MW, Problem, maximise_welfare

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by
-from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH, Curves, Segments
 from gridbazaar.markets.errors import ClearingError
 

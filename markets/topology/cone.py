@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Phasors
-from gridbazaar.environment.radial import Switchable
+from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.markets.peer.central import solve
 from gridbazaar.markets.topology.search import Switching
 

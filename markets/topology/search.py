@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
-from gridbazaar.environment.radial import Switchable, Trees
+from gridbazaar.environment.grid.radial import Switchable, Trees
 from gridbazaar.markets.errors import ClearingError
 
 EXCESS_MW = 1e4  # for each pu beyond a limit, so that limits come before any loss

@@ -23,8 +23,8 @@ from gridbazaar.agents.tables import AGENT, PRICE_PARTS
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.simulation.market import Market, Stage, Step
 from gridbazaar.simulation.protocols.settlement import bill_at_bus_prices, close_books, or_wholesale

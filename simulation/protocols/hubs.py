@@ -16,8 +16,8 @@ from gridbazaar.agents.population import World
 from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.clock import Day
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.topology.search import Switching
 from gridbazaar.simulation.market import Market, Repeat, Stage, Step
 from gridbazaar.simulation.protocols.hub_trading import BARGAINS, HubTrading

@@ -17,8 +17,8 @@ from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.trader import Traders
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Phasors, joined
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.world import Conditions
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
 from gridbazaar.simulation.market import Market, Stage, Step

@@ -16,8 +16,8 @@ from gridbazaar.agents.population import World, numbers_of
 from gridbazaar.agents.tables import MARKET, POPULATION
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.world import Conditions
 from gridbazaar.simulation.market import Market, Progress, Repeat, Step
 from gridbazaar.simulation.protocols.settlement import record_plain_prices
 

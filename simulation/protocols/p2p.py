@@ -19,9 +19,9 @@ from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Horizon
-from gridbazaar.environment.distances import loss_mw_per_mw2
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.grid.distances import loss_mw_per_mw2
 from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.simulation.market import Market, Repeat, Step

@@ -13,7 +13,7 @@ from gridbazaar.agents.tables import PRICES
 from gridbazaar.agents.trader import Traders
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Bools, Floats, Ints
-from gridbazaar.environment.world import Conditions
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.markets.dlmp.pricing import Prices
 
 Bills = Sequence[tuple[Population[Any], Floats]]  # each population's energy, in kWh

@@ -10,7 +10,7 @@ from pandapower.converter.pypower import from_ppc
 from scipy.io import loadmat
 
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.readers.text import read_text
+from gridbazaar.environment.inputs.readers.text import read_text
 
 _PD, _QD, _BASE_KV, _BR_R, _BR_X = 2, 3, 9, 2, 3
 

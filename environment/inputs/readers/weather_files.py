@@ -13,17 +13,17 @@ import pvlib
 
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.readers.intervals import (
+from gridbazaar.environment.inputs.readers.intervals import (
     HOUR_S,
     dated_sheet,
     stamps,
     step_s,
     whole_numbers,
 )
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.series_files import time_order
-from gridbazaar.environment.readers.sheets import Cells, Sheet, read_cells, simplified
-from gridbazaar.environment.readers.timestamps import instants_s
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.series_files import time_order
+from gridbazaar.environment.inputs.readers.sheets import Cells, Sheet, read_cells, simplified
+from gridbazaar.environment.inputs.readers.timestamps import instants_s
 
 _HEADERS = {
     "outdoor_c": r"(outdoor|(outdoor|air|ambient|drybulb)?temp(erature)?(air|2m)?"

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.grid import Grid
+from gridbazaar.environment.grid.grid import Grid
 
 _MOST_CELLS = 20_000_000
 _SWEEPS, _TOLERANCE_PU = 40, 1e-9

@@ -4,7 +4,7 @@ import numpy as np
 import pvlib
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.environment.weather import Weather
+from gridbazaar.environment.inputs.weather import Weather
 
 PV_POWER_PER_C = -0.004
 PV_SYSTEM_EFFICIENCY = 0.86

@@ -9,10 +9,10 @@ import pandas as pd
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.series_files import Series, read_series
-from gridbazaar.environment.resampling import mean_of_steps
-from gridbazaar.environment.sources import BUNDLED, bundled_file, user_file
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.series_files import Series, read_series
+from gridbazaar.environment.inputs.resampling import mean_of_steps
+from gridbazaar.environment.inputs.sources import BUNDLED, bundled_file, user_file
 
 Notify = Callable[[str], None]
 

@@ -9,9 +9,9 @@ import pandapower as pp
 from pandapower.topology import unsupplied_buses
 
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.grid import Grid
-from gridbazaar.environment.limits import Limits
-from gridbazaar.environment.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 
 
 @dataclass(frozen=True)

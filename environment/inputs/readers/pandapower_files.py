@@ -14,7 +14,7 @@ import pandapower as pp
 import pandas as pd
 
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.readers.text import read_text
+from gridbazaar.environment.inputs.readers.text import read_text
 
 _TABLE = r"pandapower\.auxiliary:pandapowerNet|pandas(\.core\.(frame|series))?:(DataFrame|Series)"
 _VALUE = (

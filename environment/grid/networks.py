@@ -15,11 +15,14 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from gridbazaar.environment.ceilings import refuse_huge_file
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.readers.matpower import read_case
-from gridbazaar.environment.readers.pandapower_files import read_excel_network, read_json_network
-from gridbazaar.environment.sources import bundled_file, user_file
+from gridbazaar.environment.inputs.ceilings import refuse_huge_file
+from gridbazaar.environment.inputs.readers.matpower import read_case
+from gridbazaar.environment.inputs.readers.pandapower_files import (
+    read_excel_network,
+    read_json_network,
+)
+from gridbazaar.environment.inputs.sources import bundled_file, user_file
 
 _FORMATS = "Give pandapower JSON or Excel, or a MATPOWER .m or .mat case."
 _ALIASES = {"ieee33": "case33bw"}

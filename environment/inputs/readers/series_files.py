@@ -8,12 +8,12 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.environment.readers.intervals import dated_sheet, plain_spans
-from gridbazaar.environment.readers.numbers import looks_numeric
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.publishers import Publisher, recognise
-from gridbazaar.environment.readers.sheets import Sheet, read_cells, simplified
-from gridbazaar.environment.readers.timestamps import looks_dated
+from gridbazaar.environment.inputs.readers.intervals import dated_sheet, plain_spans
+from gridbazaar.environment.inputs.readers.numbers import looks_numeric
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.publishers import Publisher, recognise
+from gridbazaar.environment.inputs.readers.sheets import Sheet, read_cells, simplified
+from gridbazaar.environment.inputs.readers.timestamps import looks_dated
 
 _PLAIN = Publisher(
     "a plain table", (), plain_spans, location=("location|node|zone|region|area|hub",)

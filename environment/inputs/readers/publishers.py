@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from gridbazaar.environment.readers import intervals
-from gridbazaar.environment.readers.intervals import HOUR_S, Spans, whole_numbers
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.sheets import Sheet
-from gridbazaar.environment.readers.timestamps import instants_s, parse_times
+from gridbazaar.environment.inputs.readers import intervals
+from gridbazaar.environment.inputs.readers.intervals import HOUR_S, Spans, whole_numbers
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.sheets import Sheet
+from gridbazaar.environment.inputs.readers.timestamps import instants_s, parse_times
 
 _ENTSOE_ZONES = {
     "CET": "Europe/Brussels",

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridbazaar.environment.arrays import Floats, Phasors
-from gridbazaar.environment.grid import Branches, Grid
+from gridbazaar.environment.grid.grid import Branches, Grid
 
 _TOLERANCE_PU = 1e-13
 _MOST_ITERATIONS = 1000

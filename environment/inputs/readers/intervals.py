@@ -9,10 +9,10 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.readers.numbers import looks_numeric
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.sheets import Cells, Sheet
-from gridbazaar.environment.readers.timestamps import instants_s, looks_dated, parse_times
+from gridbazaar.environment.inputs.readers.numbers import looks_numeric
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.sheets import Cells, Sheet
+from gridbazaar.environment.inputs.readers.timestamps import instants_s, looks_dated, parse_times
 
 HOUR_S = 3600.0
 _ENDING = re.compile(r"(?<![a-z])(end(ing)?|he|bis)(?![a-z])|hourending|intervalend|endtime")

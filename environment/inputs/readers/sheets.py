@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.ceilings import refuse_huge_file
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.readers.numbers import parse_numbers
-from gridbazaar.environment.readers.text import read_text
+from gridbazaar.environment.inputs.ceilings import refuse_huge_file
+from gridbazaar.environment.inputs.readers.numbers import parse_numbers
+from gridbazaar.environment.inputs.readers.text import read_text
 
 
 class Row(NamedTuple):

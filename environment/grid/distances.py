@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.grid import Grid
+from gridbazaar.environment.grid.grid import Grid
 
 
 def loss_mw_per_mw2(grid: Grid, buses: Ints) -> Floats:

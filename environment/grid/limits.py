@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.grid import Branches, Grid
-from gridbazaar.environment.powerflow import Flow, Sensitivity
+from gridbazaar.environment.grid.grid import Branches, Grid
+from gridbazaar.environment.grid.powerflow import Flow, Sensitivity
 
 _UNRATED_MVA = 50_000.0  # networks mark a missing rating with a huge one
 _SUBSTATION = (

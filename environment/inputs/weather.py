@@ -12,12 +12,12 @@ import pvlib
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.readers.intervals import step_s
-from gridbazaar.environment.readers.options import Options
-from gridbazaar.environment.readers.weather_files import Samples, read_weather
-from gridbazaar.environment.resampling import mean_of_lines
-from gridbazaar.environment.series import FILL_REMEDY, Notify, require_cover
-from gridbazaar.environment.sources import BUNDLED, user_file
+from gridbazaar.environment.inputs.readers.intervals import step_s
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.weather_files import Samples, read_weather
+from gridbazaar.environment.inputs.resampling import mean_of_lines
+from gridbazaar.environment.inputs.series import FILL_REMEDY, Notify, require_cover
+from gridbazaar.environment.inputs.sources import BUNDLED, user_file
 
 # The formats write a missing value as a number outside these ranges, such as 99.9 or -9900.
 PLAUSIBLE = {"outdoor_c": (-90.0, 70.0), "ghi_w_m2": (-20.0, 2000.0), "wind_m_s": (0.0, 120.0)}

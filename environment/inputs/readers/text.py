@@ -3,8 +3,8 @@
 import codecs
 from pathlib import Path
 
-from gridbazaar.environment.ceilings import refuse_huge_file
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.inputs.ceilings import refuse_huge_file
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -1,0 +1,1 @@
+"""The physics of devices. None of them knows of money."""

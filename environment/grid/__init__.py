@@ -1,0 +1,1 @@
+"""Networks, their limits and topology, and the power flow."""

@@ -1,0 +1,1 @@
+"""Prices, loads and weather by round, and the readers of users' files."""
