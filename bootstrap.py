@@ -17,7 +17,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
-LAYERS = ("environment", "markets", "agents", "simulation", "analysis")
+LAYERS = ("environment", "kernel", "markets", "agents", "simulation", "analysis")
 
 
 def call(tool: str, *arguments: object, cwd: "Path | None" = None) -> None:

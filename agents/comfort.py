@@ -4,13 +4,13 @@ from typing import Literal
 
 import numpy as np
 
-from gridbazaar.agents.population import Member, Parameter, Population, S, State, World
-from gridbazaar.agents.settings import Settings
-from gridbazaar.agents.tables import COMFORT
 from gridbazaar.environment.arrays import Bools, Floats
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.buildings import Rooms
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.population import Member, Parameter, Population, S, State, World
+from gridbazaar.kernel.settings import Settings
+from gridbazaar.kernel.tables import COMFORT
 
 BAND_TOLERANCE_C = 1e-6
 

@@ -8,16 +8,10 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from pydantic import Field, create_model
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Parameter, State, World
-from gridbazaar.agents.settings import (
-    Buses,
-    PowerFactor,
-    Settings,
-    StrategySettings,
-    kvar_per_kw,
-)
-from gridbazaar.agents.strategy import (
+from gridbazaar.agents.trader import Trader, Traders
+from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.decisions import (
     USER_FAULTS,
     Block,
     as_columns,
@@ -25,9 +19,15 @@ from gridbazaar.agents.strategy import (
     checked_number,
     failure,
 )
-from gridbazaar.agents.trader import Trader, Traders
-from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Parameter, State, World
+from gridbazaar.kernel.settings import (
+    Buses,
+    PowerFactor,
+    Settings,
+    StrategySettings,
+    kvar_per_kw,
+)
 from gridbazaar.markets.messages import Bid, Blocks, Offer
 
 T = TypeVar("T")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
-from gridbazaar.agents.settings import Buses, Normal, StrategySettings
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.inputs.readers.sheets import Sheet, read_cells, simplified
+from gridbazaar.kernel.settings import Buses, Normal, StrategySettings
 
 _FLAGS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
 _NOT_BY_DEVICE = {"soc_limits", "slack_hours"}

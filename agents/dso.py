@@ -6,17 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gridbazaar.agents.journal import ROUND, Column, Journal, Table
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.order_desk import OrderDesk
-from gridbazaar.agents.population import Member, Population, State, World
-from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
-from gridbazaar.agents.tables import AGENT, BUS, LIMITS, MARKET, PRICES
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.limits import Limit, Limits
+from gridbazaar.kernel.journal import ROUND, Column, Journal, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Member, Population, State, World
+from gridbazaar.kernel.settings import StrategySettings
+from gridbazaar.kernel.tables import AGENT, BUS, LIMITS, MARKET, PRICES
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices

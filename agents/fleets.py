@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.population import Population
 from gridbazaar.environment.arrays import Floats, Ints, joined, sum_by
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.population import Population
 
 Reading = Callable[[Any], Floats]  # of a population, with an entry for each device
 

@@ -5,9 +5,15 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Parameter, State, World
-from gridbazaar.agents.settings import (
+from gridbazaar.agents.trader import Trader, Traders
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.clock import Day
+from gridbazaar.environment.devices.renewables import pv_share, wind_share
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.environment.inputs.weather import Weather
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Parameter, State, World
+from gridbazaar.kernel.settings import (
     Buses,
     PowerFactor,
     Settings,
@@ -15,12 +21,6 @@ from gridbazaar.agents.settings import (
     kvar_per_kw,
     with_kvar,
 )
-from gridbazaar.agents.trader import Trader, Traders
-from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.clock import Day
-from gridbazaar.environment.devices.renewables import pv_share, wind_share
-from gridbazaar.environment.environment import Conditions
-from gridbazaar.environment.inputs.weather import Weather
 from gridbazaar.markets.messages import Offer
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from gridbazaar.agents import five_block
 from gridbazaar.agents.comfort import Occupant, Occupants
 from gridbazaar.agents.hvac_settings import HVACSettings
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Cell, Parameter, State, World
-from gridbazaar.agents.settings import kvar_per_kw, with_kvar, within
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.buildings import Rooms, power_to_reach_kw, temperature_after_c
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Cell, Parameter, State, World
+from gridbazaar.kernel.settings import kvar_per_kw, with_kvar, within
 from gridbazaar.markets.messages import Bid, Demand, Price, RoomReading
 
 FULL_SPEED_HZ = 100.0

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gridbazaar.agents.comfort import SeasonSettings
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.agents.settings import (
+from gridbazaar.kernel.settings import (
     HourlyShares,
     NonNegativeRange,
     PositiveRange,

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Parameter, World
-from gridbazaar.agents.settings import Settings
 from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Parameter, World
+from gridbazaar.kernel.settings import Settings
 from gridbazaar.markets.messages import Demand
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.load import FixedLoads
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Population
 from gridbazaar.environment.arrays import Phasors
 from gridbazaar.environment.clock import Day
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Population
 from gridbazaar.markets.messages import Forecast
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridbazaar.agents.journal import Journal, Labels
-from gridbazaar.agents.tables import BIDS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by
+from gridbazaar.kernel.journal import Journal, Labels
+from gridbazaar.kernel.tables import BIDS
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.messages import Blocks, Demand
 

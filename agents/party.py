@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Member, Population, S, State
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Member, Population, S, State
 from gridbazaar.markets.messages import Commitment, Price
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Group, Population
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Group, Population
 from gridbazaar.markets.messages import Disclosure, Nomination, Proposal, Quote, Schedule
 from gridbazaar.markets.peer.admm import ADMM
 from gridbazaar.markets.peer.terms import Terms, Trades, match

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Population
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Population
 from gridbazaar.markets.messages import Schedule
 
 

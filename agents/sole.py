@@ -2,8 +2,8 @@
 
 from typing import Self
 
-from gridbazaar.agents.population import Population, S, World
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.population import Population, S, World
 
 
 class SoleAgent(Population[S]):

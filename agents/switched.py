@@ -7,17 +7,17 @@ from pydantic import Field
 
 from gridbazaar.agents.comfort import Occupant, Occupants, SeasonSettings
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import (
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.environment.clock import Day
+from gridbazaar.environment.devices.buildings import temperature_after_c
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.settings import (
     PowerFactor,
     kvar_per_kw,
     with_kvar,
     within,
 )
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
-from gridbazaar.environment.clock import Day
-from gridbazaar.environment.devices.buildings import temperature_after_c
-from gridbazaar.environment.environment import Conditions
 
 MINUTE_H = 1 / 60
 

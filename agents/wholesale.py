@@ -4,13 +4,13 @@ from typing import Literal
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Member, State, World
-from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.environment.arrays import Ints
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Member, State, World
+from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.markets.messages import Price, Quote
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from gridbazaar.analysis.run import Run, column_names, stretches
-from gridbazaar.simulation.folder import atomically, refuse_if_used
+from gridbazaar.simulation.store.folder import atomically, refuse_if_used
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.simulation import folder as layout
+from gridbazaar.simulation.store import folder as layout
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

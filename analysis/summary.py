@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.figures import MARKET_FIGURES, real_time_figures
+from gridbazaar.analysis.headlines import MARKET_FIGURES, real_time_figures
 from gridbazaar.analysis.run import Run, main_prices
 
 

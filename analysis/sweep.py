@@ -12,9 +12,9 @@ from gridbazaar.analysis.export import write_csv
 from gridbazaar.analysis.labels import SECTIONS
 from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation import folder as layout
-from gridbazaar.simulation.cases import Case
-from gridbazaar.simulation.workers import run_locally, run_on_cluster
+from gridbazaar.simulation.store import folder as layout
+from gridbazaar.simulation.sweeps.cases import Case
+from gridbazaar.simulation.sweeps.workers import run_locally, run_on_cluster
 
 MARKER, RESULTS = "sweep.json", "results.csv"
 

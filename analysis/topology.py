@@ -8,7 +8,7 @@ import pandas as pd
 
 from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.folder import NETWORK
+from gridbazaar.simulation.store.folder import NETWORK
 
 _ENDS = {
     "line": ("from_bus", "to_bus"),

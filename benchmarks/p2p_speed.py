@@ -10,7 +10,7 @@ from pathlib import Path
 import tomli_w
 from measure import whole_run
 
-from gridbazaar.simulation.catalogue import bundled_scenarios
+from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
 
 DAY = ("time.start=2022-07-10T00:00:00-05:00", "time.rounds=96", "weather.source=greensboro")
 

@@ -12,7 +12,7 @@ import tomli_w
 from measure import head, row, scratch_run, whole_run
 
 from gridbazaar.environment.grid.networks import load_network
-from gridbazaar.simulation.catalogue import bundled_scenarios
+from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
 
 PARTS = {
     "Making the agents": ("model.py", "_assemble"),

@@ -8,15 +8,15 @@ from typing import get_origin
 import tomli_w
 
 from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
-from gridbazaar.agents.journal import EVENTS, Journal, Table
 from gridbazaar.agents.load import FixedLoad
-from gridbazaar.agents.settings import Normal, Settings
-from gridbazaar.agents.tables import COMMON
 from gridbazaar.analysis.units import unit_of
-from gridbazaar.simulation.disturbance_settings import DISTURBANCE_KINDS
-from gridbazaar.simulation.kinds import AGENT_KINDS, MARKET_KINDS
-from gridbazaar.simulation.schema import Scenario
-from gridbazaar.simulation.validation import nested_schema
+from gridbazaar.kernel.journal import EVENTS, Journal, Table
+from gridbazaar.kernel.settings import Normal, Settings
+from gridbazaar.kernel.tables import COMMON
+from gridbazaar.simulation.scenario.disturbance_settings import DISTURBANCE_KINDS
+from gridbazaar.simulation.scenario.kinds import AGENT_KINDS, MARKET_KINDS
+from gridbazaar.simulation.scenario.schema import Scenario
+from gridbazaar.simulation.scenario.validation import nested_schema
 
 PAGE = Path(__file__).with_name("reference.md")
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.folder import SUMMARY, write_json
+from gridbazaar.simulation.store.folder import SUMMARY, write_json
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from gridbazaar.simulation.model import GridModel
     from gridbazaar.simulation.runner import OnRound
-    from gridbazaar.simulation.scenario import ScenarioLike
+    from gridbazaar.simulation.scenario.study import ScenarioLike
 
 __all__ = ["InputError", "Run", "build", "open_run", "resume", "run", "sweep"]
 
@@ -35,7 +35,7 @@ def run(
 def build(scenario: "ScenarioLike", overrides: Mapping[str, Any] | None = None) -> "GridModel":
     """The scenario's `mesa.Model`, to step by hand. It writes nothing."""
     from gridbazaar.simulation.model import GridModel
-    from gridbazaar.simulation.scenario import load_study
+    from gridbazaar.simulation.scenario.study import load_study
 
     return GridModel(load_study(scenario, overrides))
 
@@ -66,7 +66,7 @@ def sweep(
     `on_case` is told the cases done and their total.
     """
     from gridbazaar.analysis.sweep import run_sweep
-    from gridbazaar.simulation.cases import plan_cases
+    from gridbazaar.simulation.sweeps.cases import plan_cases
 
     cases = plan_cases(scenario, vary, seeds, overrides or {})
     return run_sweep(cases, Path(out), workers, scheduler, on_case)
@@ -79,7 +79,7 @@ def _run(
     on_round: "OnRound | None" = None,
 ) -> Run:
     from gridbazaar.simulation.runner import simulate
-    from gridbazaar.simulation.scenario import load_study
+    from gridbazaar.simulation.scenario.study import load_study
 
     return _finished(
         simulate(load_study(scenario, overrides), None if out is None else Path(out), on_round)

@@ -15,8 +15,8 @@ import typer
 
 import gridbazaar
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.simulation.catalogue import bundled_scenarios, headline
-from gridbazaar.simulation.overrides import parse_assignment, parse_variation
+from gridbazaar.simulation.scenario.catalogue import bundled_scenarios, headline
+from gridbazaar.simulation.scenario.overrides import parse_assignment, parse_variation
 
 app = typer.Typer(
     help="Simulate transactive energy markets. Start with: gridbazaar run lem",

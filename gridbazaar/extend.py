@@ -1,14 +1,14 @@
 """What a strategy, an agent kind or a market of your own is built from. See docs/extending.md."""
 
 from gridbazaar.agents.device import Device
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.population import Parameter, State
-from gridbazaar.agents.settings import KindSettings, Settings
-from gridbazaar.agents.strategy import Block, StrategyError
+from gridbazaar.kernel.decisions import Block, StrategyError
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.market import Market, Progress, Repeat, Step
+from gridbazaar.kernel.population import Parameter, State
+from gridbazaar.kernel.settings import KindSettings, Settings
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.messages import Message
-from gridbazaar.simulation.market import Market, Progress, Repeat, Step
 from gridbazaar.simulation.protocols.auction import Auction
 from gridbazaar.simulation.protocols.lem import RealTimeSettings
 

@@ -6,22 +6,22 @@ import mesa
 import pandas as pd
 from threadpoolctl import ThreadpoolController
 
-from gridbazaar.agents.journal import Journal, Rows
 from gridbazaar.agents.load import FixedLoads
-from gridbazaar.agents.mailbox import Mailbox
-from gridbazaar.agents.population import World
-from gridbazaar.agents.settings import KindSettings, StrategySettings
-from gridbazaar.agents.strategy import Strategies
-from gridbazaar.agents.tables import COMMON
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
-from gridbazaar.simulation.arrow import ArrowTables
-from gridbazaar.simulation.coupling import open_markets
-from gridbazaar.simulation.disturbances import Disturbances
-from gridbazaar.simulation.kinds import market_for, population_for, strategy_for
-from gridbazaar.simulation.scenario import Study
-from gridbazaar.simulation.scheduler import Scheduler
-from gridbazaar.simulation.surroundings import build_environment
+from gridbazaar.kernel.decisions import Strategies
+from gridbazaar.kernel.journal import Journal, Rows
+from gridbazaar.kernel.mailbox import Mailbox
+from gridbazaar.kernel.population import World
+from gridbazaar.kernel.scheduler import Scheduler
+from gridbazaar.kernel.settings import KindSettings, StrategySettings
+from gridbazaar.kernel.tables import COMMON
+from gridbazaar.simulation.scenario.coupling import open_markets
+from gridbazaar.simulation.scenario.disturbances import Disturbances
+from gridbazaar.simulation.scenario.environment import build_environment
+from gridbazaar.simulation.scenario.kinds import market_for, population_for, strategy_for
+from gridbazaar.simulation.scenario.study import Study
+from gridbazaar.simulation.store.arrow import ArrowTables
 
 
 class GridModel(mesa.Model):  # type: ignore[misc]

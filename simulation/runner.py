@@ -16,11 +16,11 @@ import tomli_w
 
 from gridbazaar._version import __version__
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation import folder as layout
 from gridbazaar.simulation.model import GridModel
-from gridbazaar.simulation.overrides import assign
-from gridbazaar.simulation.recorder import Recorder
-from gridbazaar.simulation.scenario import Study, load_study
+from gridbazaar.simulation.scenario.overrides import assign
+from gridbazaar.simulation.scenario.study import Study, load_study
+from gridbazaar.simulation.store import folder as layout
+from gridbazaar.simulation.store.recorder import Recorder
 
 OnRound = Callable[[Path, int, int], None]  # the folder, rounds done, rounds in all
 

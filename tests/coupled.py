@@ -3,8 +3,8 @@
 import copy
 import tomllib
 
-from gridbazaar.simulation.catalogue import bundled_scenarios
-from gridbazaar.simulation.overrides import assign
+from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
+from gridbazaar.simulation.scenario.overrides import assign
 
 POPULATIONS = {
     "lem": ["hvac"],

@@ -14,7 +14,7 @@ from gridbazaar.analysis.inspection import inspect
 from gridbazaar.analysis.studies.reproduction import reproduce
 from gridbazaar.analysis.studies.results import Claim
 from gridbazaar.analysis.units import unit_of
-from gridbazaar.simulation import recorder
+from gridbazaar.simulation.store import recorder
 
 
 @pytest.mark.parametrize("name", BRIEF)

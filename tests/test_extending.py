@@ -28,7 +28,7 @@ from gridbazaar.extend import (
     StrategyError,
     Table,
 )
-from gridbazaar.simulation.cases import plan_cases, run_into
+from gridbazaar.simulation.sweeps.cases import plan_cases, run_into
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FOUND = {"import_paths": [str(EXAMPLES)]}

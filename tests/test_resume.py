@@ -9,8 +9,8 @@ from checks import assert_sound
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.simulation import folder, recorder
-from gridbazaar.simulation.scheduler import Scheduler
+from gridbazaar.kernel.scheduler import Scheduler
+from gridbazaar.simulation.store import folder, recorder
 
 OVER_MIDNIGHT = {
     "time.start": "2022-07-10T23:00:00-05:00",
@@ -20,7 +20,7 @@ OVER_MIDNIGHT = {
 # Dies while it writes the third part: some tables have theirs, and one has half a draft.
 KILLED = """
 import os, signal, sys, gridbazaar
-from gridbazaar.simulation import recorder
+from gridbazaar.simulation.store import recorder
 real, recorder._PART_ROUNDS = recorder.pq.write_table, 2
 def write(table, path, **options):
     if path.parent.name == "ledger" and "0000004" in path.name:

@@ -10,8 +10,8 @@ import pytest
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.analysis.audit.audit import audit
-from gridbazaar.simulation import recorder
-from gridbazaar.simulation.scheduler import Scheduler
+from gridbazaar.kernel.scheduler import Scheduler
+from gridbazaar.simulation.store import recorder
 
 PROMISED = {
     "agents": "agent_id kind population bus",

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import gridbazaar
-from gridbazaar.agents.population import Member, Population
-from gridbazaar.agents.settings import KindSettings
+from gridbazaar.kernel.market import Market, Progress, Repeat, Stage, Step
+from gridbazaar.kernel.population import Member, Population
+from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.markets.messages import Price
-from gridbazaar.simulation import kinds
-from gridbazaar.simulation.market import Market, Progress, Repeat, Stage, Step
+from gridbazaar.simulation.scenario import kinds
 
 
 class Lamp(Member):

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.analysis.sweep import describe_sweep, intervals
-from gridbazaar.simulation.overrides import parse_variation
+from gridbazaar.simulation.scenario.overrides import parse_variation
 
 KEY = "agents.hvac.participation"
 

@@ -14,13 +14,13 @@ from gridbazaar.agents.dayahead.aggregate_model import (
     vehicle_fleet,
 )
 from gridbazaar.agents.fleets import Reading
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.party import Parties, Party
-from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import Buses, HourRange, ShareRange, StrategySettings
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.settings import Buses, HourRange, ShareRange, StrategySettings
 from gridbazaar.markets.messages import (
     BuildingReport,
     Command,

@@ -8,12 +8,12 @@ from pydantic import Field
 
 from gridbazaar.agents.dayahead.aggregate_model import Fleet
 from gridbazaar.agents.dayahead.aggregators import Aggregators
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Group, World
-from gridbazaar.agents.settings import KindSettings
-from gridbazaar.agents.tables import MARKET
 from gridbazaar.environment.arrays import Ints
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Group, World
+from gridbazaar.kernel.settings import KindSettings
+from gridbazaar.kernel.tables import MARKET
 from gridbazaar.markets.dayahead.bilevel import Strategy
 from gridbazaar.markets.dayahead.hour import Hour, Outcome
 from gridbazaar.markets.dayahead.schedules import Game, price_taking_mw

@@ -6,14 +6,14 @@ from contextlib import suppress
 import numpy as np
 
 from gridbazaar.agents.dso import DSO, record_limit, record_prices
-from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.load_forecast import LoadForecast
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.schedules import Schedules
-from gridbazaar.agents.tables import BIDS, MARKET
 from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.tables import BIDS, MARKET
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.errors import ClearingError

@@ -6,9 +6,14 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Member, Parameter, Population, State, World
-from gridbazaar.agents.settings import (
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.environment.clock import Day
+from gridbazaar.environment.devices.storage import Store
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Member, Parameter, Population, State, World
+from gridbazaar.kernel.settings import (
     Bell,
     Efficiency,
     HourRange,
@@ -16,11 +21,6 @@ from gridbazaar.agents.settings import (
     Normal,
     ShareRange,
 )
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
-from gridbazaar.environment.clock import Day
-from gridbazaar.environment.devices.storage import Store
-from gridbazaar.environment.environment import Conditions
-from gridbazaar.environment.errors import InputError
 from gridbazaar.markets.messages import Command, Readiness, VehicleReport
 
 _RESERVE_H = 2.0  # time to wait for a charger

@@ -5,11 +5,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.settings import Bell, Normal, PositiveRange, Range
 from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.devices.buildings import temperature_after_c
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.settings import Bell, Normal, PositiveRange, Range
 from gridbazaar.markets.messages import BuildingReport, Command, Readiness
 
 _MARGIN_C = 0.02  # the weather may change within a step

@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.party import Parties, Party
-from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import Buses, KindSettings, kvar_per_kw
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.settings import Buses, KindSettings, kvar_per_kw
 from gridbazaar.markets.messages import DayAward, DayOffer
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from gridbazaar.agents.hubs.settings import HubSettings
 from gridbazaar.agents.party import Parties, Party
-from gridbazaar.agents.population import State, World
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.population import State, World
 from gridbazaar.markets.programme import Builder, Programme
 
 

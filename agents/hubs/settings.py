@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, model_validator
 from scipy.spatial import ConvexHull, QhullError
 
-from gridbazaar.agents.settings import (
+from gridbazaar.environment.devices.storage import Store
+from gridbazaar.kernel.settings import (
     Buses,
     Efficiency,
     HourlyShares,
@@ -14,7 +15,6 @@ from gridbazaar.agents.settings import (
     Share,
     StrategySettings,
 )
-from gridbazaar.environment.devices.storage import Store
 
 # Synthetic: a working day's use of heat and gas, with a peak of 1.
 SYNTHETIC_HEAT = [

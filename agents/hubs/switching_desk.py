@@ -9,11 +9,7 @@ from pydantic import Field
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.hubs.hub import Hubs
 from gridbazaar.agents.load_forecast import LoadForecast
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import numbers_of
 from gridbazaar.agents.schedules import Schedules
-from gridbazaar.agents.settings import Settings
-from gridbazaar.agents.strategy import NonsenseError
 from gridbazaar.environment.arrays import Bools, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError, located
@@ -21,6 +17,10 @@ from gridbazaar.environment.grid.distances import loss_mw_per_mw2
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.environment.grid.radial import Switchable
+from gridbazaar.kernel.decisions import NonsenseError
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import numbers_of
+from gridbazaar.kernel.settings import Settings
 from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.messages import Distances
 from gridbazaar.markets.topology.search import Planner, Switching

@@ -8,9 +8,9 @@ import numpy as np
 
 from gridbazaar.agents.microgrid.household import Households
 from gridbazaar.agents.microgrid.scheduling import awake
-from gridbazaar.agents.strategy import Block, NonsenseError, as_columns, checked_block
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.decisions import Block, NonsenseError, as_columns, checked_block
 
 
 def chosen_appliances(homes: Households, now: Conditions) -> Bools:

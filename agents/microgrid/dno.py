@@ -5,14 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
 from gridbazaar.agents.party import Parties, Party
-from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.settings import StrategySettings
 from gridbazaar.markets.messages import Demand, Schedule, Tariff
 
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid import game, hvac_plan, purchase
 from gridbazaar.agents.microgrid.choices import chosen_appliances, chosen_offers
 from gridbazaar.agents.microgrid.earlier_days import simulate_net_loads_kw
 from gridbazaar.agents.microgrid.household import Household, Households
 from gridbazaar.agents.microgrid.scheduling import awake, choose_tasks
 from gridbazaar.agents.microgrid.settings import ECCSettings, MicrogridSettings
-from gridbazaar.agents.population import Cell, Parameter, State, World
 from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
 from gridbazaar.environment.devices.buildings import power_to_reach_kw
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Cell, Parameter, State, World
 from gridbazaar.markets.messages import (
     Award,
     Demand,

@@ -4,12 +4,8 @@ import numpy as np
 
 from gridbazaar.agents.comfort import Occupant, Occupants
 from gridbazaar.agents.device_file import read_devices
-from gridbazaar.agents.journal import ROUND, Column, Labels, Table
 from gridbazaar.agents.microgrid.hvac_plan import Homes
 from gridbazaar.agents.microgrid.settings import ECCSettings
-from gridbazaar.agents.population import Parameter, State, World
-from gridbazaar.agents.settings import kvar_per_kw, with_kvar
-from gridbazaar.agents.tables import AGENT
 from gridbazaar.environment.arrays import Bools, Floats, Phasors, stream
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.appliances import Appliance, Tasks, draw_tasks
@@ -18,6 +14,10 @@ from gridbazaar.environment.devices.renewables import pv_share
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.inputs.weather import Weather
+from gridbazaar.kernel.journal import ROUND, Column, Labels, Table
+from gridbazaar.kernel.population import Parameter, State, World
+from gridbazaar.kernel.settings import kvar_per_kw, with_kvar
+from gridbazaar.kernel.tables import AGENT
 
 _USUAL_DAYS = 200
 TASKS = Table(

@@ -5,16 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.microgrid.game import Stakes
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
-from gridbazaar.agents.population import Member, State, World
 from gridbazaar.agents.schedules import Schedules
-from gridbazaar.agents.settings import StrategySettings
 from gridbazaar.agents.sole import SoleAgent
-from gridbazaar.agents.tables import BIDS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, sum_by
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Member, State, World
+from gridbazaar.kernel.settings import StrategySettings
+from gridbazaar.kernel.tables import BIDS
 from gridbazaar.markets.merit_order import COVER_KW, Auction, clear_merit_order
 from gridbazaar.markets.messages import (
     Award,

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from gridbazaar.agents.comfort import SeasonSettings
 from gridbazaar.agents.device_file import ListableSettings
-from gridbazaar.agents.settings import (
+from gridbazaar.kernel.settings import (
     KindSettings,
     NonNegativeRange,
     PositiveRange,

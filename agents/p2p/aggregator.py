@@ -7,12 +7,16 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.fleets import Reading
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.p2p.virtual_battery import Reports, within_margins
 from gridbazaar.agents.party import Parties, Party
-from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import (
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.clock import Day, Horizon
+from gridbazaar.environment.devices.storage import Store
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.settings import (
     Buses,
     Efficiency,
     PowerFactor,
@@ -21,11 +25,7 @@ from gridbazaar.agents.settings import (
     kvar_per_kw,
     with_kvar,
 )
-from gridbazaar.agents.tables import AGENT
-from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.clock import Day, Horizon
-from gridbazaar.environment.devices.storage import Store
-from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.tables import AGENT
 from gridbazaar.markets.merit_order import clear_merit_order
 from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
 from gridbazaar.markets.programme import Builder, Programme

@@ -5,13 +5,13 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import State, World
-from gridbazaar.agents.settings import PositiveRange, Range, Share
 from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
-from gridbazaar.agents.tables import AGENT
 from gridbazaar.environment.arrays import Floats
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.settings import PositiveRange, Range, Share
+from gridbazaar.kernel.tables import AGENT
 from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
 
 TCL_BIDS = Table(

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from gridbazaar.agents.tables import PRICE_PARTS
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.stretch import KEYS, Stretch
+from gridbazaar.kernel.tables import PRICE_PARTS
 
 
 def check_money(stretch: Stretch, findings: Findings) -> None:

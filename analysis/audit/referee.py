@@ -8,7 +8,7 @@ from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import located
 from gridbazaar.environment.grid.grid import DEFAULT_VM_PU, run_pandapower
 from gridbazaar.environment.grid.networks import load_network
-from gridbazaar.simulation.folder import NETWORK
+from gridbazaar.simulation.store.folder import NETWORK
 
 
 class Referee:

@@ -12,7 +12,7 @@ from gridbazaar.analysis.report.scene import Scene, Section
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.summary import caveats, opening
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.folder import write_text
+from gridbazaar.simulation.store.folder import write_text
 
 REPORT = "report.html"
 _MOST_EVENTS = 30

@@ -15,7 +15,7 @@ from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies import dayahead, hubs, lem, microgrid, p2p
 from gridbazaar.analysis.studies.results import EXACT_SHARE, TREND_FACTOR, Claim, Table
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.simulation.folder import create_folder, write_text
+from gridbazaar.simulation.store.folder import create_folder, write_text
 
 STUDIES = {
     "lem": (lem.study, "Hui et al. (2022)"),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.strategy import USER_FAULTS, NonsenseError, failure
 from gridbazaar.environment.arrays import Floats, Phasors
+from gridbazaar.kernel.decisions import USER_FAULTS, NonsenseError, failure
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices

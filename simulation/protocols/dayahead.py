@@ -15,18 +15,18 @@ from gridbazaar.agents.dayahead.suppliers import Supplier, SVCs, firm_share
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.fleets import Fleets
 from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.load import FixedLoads
 from gridbazaar.agents.load_forecast import LoadForecast
-from gridbazaar.agents.population import Population, World, numbers_of
-from gridbazaar.agents.tables import AGENT, PRICE_PARTS
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.market import Market, Stage, Step
+from gridbazaar.kernel.population import Population, World, numbers_of
+from gridbazaar.kernel.tables import AGENT, PRICE_PARTS
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.simulation.market import Market, Stage, Step
 from gridbazaar.simulation.protocols.settlement import bill_at_bus_prices, close_books, or_wholesale
 
 PAYMENTS = Table(

@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 
 from gridbazaar.agents.hubs.hub import Hubs
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.peers import Peers
-from gridbazaar.agents.population import Group, numbers_of
-from gridbazaar.agents.tables import AGENT
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.clock import Day
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.market import Repeat, Step
+from gridbazaar.kernel.population import Group, numbers_of
+from gridbazaar.kernel.tables import AGENT
 from gridbazaar.markets.bargaining import nash_payments
 from gridbazaar.markets.messages import Claim, Deal, Distances, Quote, Schedule
 from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
-from gridbazaar.simulation.market import Repeat, Step
 from gridbazaar.simulation.protocols.negotiation import Negotiation, NegotiationSettings
 
 BARGAINS = Table(

@@ -11,15 +11,15 @@ from pydantic import Field
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.hubs.hub import Hubs
 from gridbazaar.agents.hubs.switching_desk import SwitchingDesk, SwitchingSettings
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.population import World
-from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.market import Market, Repeat, Stage, Step
+from gridbazaar.kernel.population import World
+from gridbazaar.kernel.tables import MARKET
 from gridbazaar.markets.topology.search import Switching
-from gridbazaar.simulation.market import Market, Repeat, Stage, Step
 from gridbazaar.simulation.protocols.hub_trading import BARGAINS, HubTrading
 from gridbazaar.simulation.protocols.negotiation import (
     ITERATION_PRICES,

@@ -12,16 +12,16 @@ from gridbazaar.agents.generator import Generators
 from gridbazaar.agents.hvac import HVACControllers
 from gridbazaar.agents.load import FixedLoads
 from gridbazaar.agents.party import Parties
-from gridbazaar.agents.population import World, numbers_of
-from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.trader import Traders
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Phasors, joined
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.market import Market, Stage, Step
+from gridbazaar.kernel.population import World, numbers_of
+from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
-from gridbazaar.simulation.market import Market, Stage, Step
 from gridbazaar.simulation.protocols.settlement import close_books, or_wholesale
 
 

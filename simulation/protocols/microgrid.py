@@ -5,20 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.microgrid.dno import DNO
 from gridbazaar.agents.microgrid.ecc import ECCs
 from gridbazaar.agents.microgrid.game import INDIFFERENT_PER_H
 from gridbazaar.agents.microgrid.household import TASKS
 from gridbazaar.agents.microgrid.mgo import MGO
 from gridbazaar.agents.microgrid.settings import MicrogridSettings
-from gridbazaar.agents.population import World, numbers_of
-from gridbazaar.agents.tables import MARKET, POPULATION
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.market import Market, Progress, Repeat, Step
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.market import Market, Progress, Repeat, Step
+from gridbazaar.kernel.population import World, numbers_of
+from gridbazaar.kernel.tables import MARKET, POPULATION
 from gridbazaar.simulation.protocols.settlement import record_plain_prices
 
 GAMES = Table(

@@ -8,17 +8,17 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.journal import ROUND, Column, Table
-from gridbazaar.agents.mailbox import Post
 from gridbazaar.agents.peers import Peers, Registry
-from gridbazaar.agents.population import Population
-from gridbazaar.agents.settings import KindSettings
-from gridbazaar.agents.tables import AGENT, MARKET
 from gridbazaar.environment.arrays import Floats
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.market import Progress, Repeat, Step
+from gridbazaar.kernel.population import Population
+from gridbazaar.kernel.settings import KindSettings
+from gridbazaar.kernel.tables import AGENT, MARKET
 from gridbazaar.markets.peer.admm import ADMM
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.markets.programme import Programme
-from gridbazaar.simulation.market import Progress, Repeat, Step
 
 TRADES = Table(
     "trades",

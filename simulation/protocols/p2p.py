@@ -9,22 +9,22 @@ from pydantic import Field
 
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.fleets import Fleets
-from gridbazaar.agents.journal import ROUND, Column, Table
 from gridbazaar.agents.p2p.aggregator import TCL_MINUTES, TCLAggregators
 from gridbazaar.agents.p2p.tcl import TCL_BIDS, TCLs
 from gridbazaar.agents.peers import Peers
-from gridbazaar.agents.population import World, numbers_of
-from gridbazaar.agents.settings import Settings
-from gridbazaar.agents.tables import MARKET
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Horizon
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.environment.grid.distances import loss_mw_per_mw2
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.market import Market, Repeat, Step
+from gridbazaar.kernel.population import World, numbers_of
+from gridbazaar.kernel.settings import Settings
+from gridbazaar.kernel.tables import MARKET
 from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
-from gridbazaar.simulation.market import Market, Repeat, Step
 from gridbazaar.simulation.protocols.negotiation import (
     ITERATION_PRICES,
     TRADES,

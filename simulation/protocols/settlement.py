@@ -8,12 +8,12 @@ import numpy as np
 
 from gridbazaar.agents.dso import DSO
 from gridbazaar.agents.party import Parties
-from gridbazaar.agents.population import Population, World
-from gridbazaar.agents.tables import PRICES
 from gridbazaar.agents.trader import Traders
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.population import Population, World
+from gridbazaar.kernel.tables import PRICES
 from gridbazaar.markets.dlmp.pricing import Prices
 
 Bills = Sequence[tuple[Population[Any], Floats]]  # each population's energy, in kWh

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.agents.tables import PRICE_PARTS
 from gridbazaar.analysis.run import Run
+from gridbazaar.kernel.tables import PRICE_PARTS
 
 SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share
 

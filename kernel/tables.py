@@ -1,6 +1,6 @@
 """The tables that every run folder holds. Each agent kind adds its history and its parameters."""
 
-from gridbazaar.agents.journal import ROUND, Column, Table
+from gridbazaar.kernel.journal import ROUND, Column, Table
 
 MARKET = Column("market", "text", "The market's name in the scenario")
 AGENT = Column("agent_id", "agent", "The agent")

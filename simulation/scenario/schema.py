@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, SerializeAsAny
 
-from gridbazaar.agents.mailbox import ChannelSettings
-from gridbazaar.agents.settings import KindSettings, Settings
 from gridbazaar.environment.inputs.ceilings import MOST_ROUNDS
+from gridbazaar.kernel.mailbox import ChannelSettings
+from gridbazaar.kernel.settings import KindSettings, Settings
 
 
 def instant(value: Any) -> datetime:

@@ -6,18 +6,18 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 
-from gridbazaar.agents.settings import Settings, StrategySettings
 from gridbazaar.environment.errors import InputError, located, suggest
-from gridbazaar.simulation.disturbance_settings import DISTURBANCE_KINDS
-from gridbazaar.simulation.kinds import (
+from gridbazaar.kernel.settings import Settings, StrategySettings
+from gridbazaar.simulation.scenario.disturbance_settings import DISTURBANCE_KINDS
+from gridbazaar.simulation.scenario.kinds import (
     AGENT_KINDS,
     MARKET_KINDS,
     market_for,
     population_for,
     strategy_for,
 )
-from gridbazaar.simulation.plugins import Plugins
-from gridbazaar.simulation.schema import Scenario
+from gridbazaar.simulation.scenario.plugins import Plugins
+from gridbazaar.simulation.scenario.schema import Scenario
 
 T = TypeVar("T", bound=Settings)
 

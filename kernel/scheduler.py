@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.mailbox import Mailbox, Post
-from gridbazaar.agents.population import Population, World
-from gridbazaar.agents.strategy import blamed_on
-from gridbazaar.agents.tables import ENVIRONMENT, ITERATIONS
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.decisions import blamed_on
+from gridbazaar.kernel.mailbox import Mailbox, Post
+from gridbazaar.kernel.market import Market, Repeat, Step
+from gridbazaar.kernel.metering import solve_real_flow
+from gridbazaar.kernel.population import Population, World
+from gridbazaar.kernel.tables import ENVIRONMENT, ITERATIONS
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.simulation.disturbances import Disturbances
-from gridbazaar.simulation.market import Market, Repeat, Step
-from gridbazaar.simulation.metering import solve_real_flow
+from gridbazaar.simulation.scenario.disturbances import Disturbances
 
 
 class Scheduler:

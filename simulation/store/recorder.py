@@ -8,10 +8,10 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from gridbazaar.agents.journal import Rows, Table
-from gridbazaar.agents.population import World
-from gridbazaar.simulation import folder as layout
-from gridbazaar.simulation.arrow import ArrowTables
+from gridbazaar.kernel.journal import Rows, Table
+from gridbazaar.kernel.population import World
+from gridbazaar.simulation.store import folder as layout
+from gridbazaar.simulation.store.arrow import ArrowTables
 
 _PART_ROWS = 1_000_000
 _PART_ROUNDS = 16

@@ -19,16 +19,16 @@ from gridbazaar.agents.microgrid.ecc import ECCs
 from gridbazaar.agents.microgrid.mgo import MGO
 from gridbazaar.agents.p2p.aggregator import TCLAggregators
 from gridbazaar.agents.p2p.tcl import TCLs
-from gridbazaar.agents.population import Population
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.market import Market
-from gridbazaar.simulation.plugins import Plugins
+from gridbazaar.kernel.market import Market
+from gridbazaar.kernel.population import Population
 from gridbazaar.simulation.protocols.dayahead import DayAheadMarket
 from gridbazaar.simulation.protocols.hubs import HubMarket
 from gridbazaar.simulation.protocols.lem import LocalMarket
 from gridbazaar.simulation.protocols.microgrid import Microgrid
 from gridbazaar.simulation.protocols.p2p import PeerMarket
+from gridbazaar.simulation.scenario.plugins import Plugins
 
 _POPULATIONS: tuple[type[Population[Any]], ...] = (
     HVACControllers,

@@ -5,7 +5,6 @@ from functools import cache, partial
 import numpy as np
 import pandapower as pp
 
-from gridbazaar.agents.journal import Journal
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.environment import Environment
 from gridbazaar.environment.errors import InputError, located
@@ -17,7 +16,8 @@ from gridbazaar.environment.inputs.ceilings import MOST_BUSES, refuse_above
 from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.series import load_factors, prices_per_mwh
 from gridbazaar.environment.inputs.weather import open_weather
-from gridbazaar.simulation.schema import FileSettings, GridSettings, Scenario
+from gridbazaar.kernel.journal import Journal
+from gridbazaar.simulation.scenario.schema import FileSettings, GridSettings, Scenario
 
 
 def build_environment(scenario: Scenario, journal: Journal) -> Environment:

@@ -10,8 +10,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 
-from gridbazaar.agents.strategy import USER_FAULTS, describe_failure
 from gridbazaar.environment.errors import InputError, suggest
+from gridbazaar.kernel.decisions import USER_FAULTS, describe_failure
 
 
 @dataclass(frozen=True)

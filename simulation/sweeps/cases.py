@@ -16,11 +16,11 @@ from typing import Any
 
 from gridbazaar._version import __version__
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.overrides import assign, plain
-from gridbazaar.simulation.plugins import Plugins
 from gridbazaar.simulation.runner import simulate
-from gridbazaar.simulation.scenario import ScenarioLike, Study, load_study
-from gridbazaar.simulation.validation import validate
+from gridbazaar.simulation.scenario.overrides import assign, plain
+from gridbazaar.simulation.scenario.plugins import Plugins
+from gridbazaar.simulation.scenario.study import ScenarioLike, Study, load_study
+from gridbazaar.simulation.scenario.validation import validate
 
 MOST_CASES = 100_000
 _ONE_AT_A_TIME = threading.Lock()  # a run sets the thread counts of its whole process

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
-from gridbazaar.agents.population import World
-from gridbazaar.agents.settings import KindSettings
 from gridbazaar.agents.switched import SwitchedUnits
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.simulation.market import Market, Stage
+from gridbazaar.kernel.market import Market, Stage
+from gridbazaar.kernel.population import World
+from gridbazaar.kernel.settings import KindSettings
 
 
 def open_markets(

@@ -10,7 +10,7 @@ from typing import Any
 import loky
 
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.cases import Case, run_into, run_to_archive, unpack
+from gridbazaar.simulation.sweeps.cases import Case, run_into, run_to_archive, unpack
 
 Outcomes = Iterator[tuple[Case, str | None]]  # each case as it ends, with its error if it failed
 

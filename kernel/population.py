@@ -9,15 +9,15 @@ import mesa
 import numpy as np
 
 from gridbazaar.agents.device_file import DeviceSettings, Listing, read_devices
-from gridbazaar.agents.journal import ROUND, Column, ColumnType, Journal, Table
-from gridbazaar.agents.settings import Normal, Settings, within
-from gridbazaar.agents.strategy import Strategies
-from gridbazaar.agents.tables import AGENT, AGENTS, LEDGER, TOTALS
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, joined, stream
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions, Environment
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
+from gridbazaar.kernel.decisions import Strategies
+from gridbazaar.kernel.journal import ROUND, Column, ColumnType, Journal, Table
+from gridbazaar.kernel.settings import Normal, Settings, within
+from gridbazaar.kernel.tables import AGENT, AGENTS, LEDGER, TOTALS
 
 S = TypeVar("S", bound=Settings)
 P = TypeVar("P", bound="Population[Any]")

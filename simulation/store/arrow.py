@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gridbazaar.agents.journal import Column, Labels, Rows, Table
-from gridbazaar.agents.population import World
+from gridbazaar.kernel.journal import Column, Labels, Rows, Table
+from gridbazaar.kernel.population import World
 
 _DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "agent": np.int32}
 

@@ -7,11 +7,6 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.journal import Labels
-from gridbazaar.agents.mailbox import Mailbox
-from gridbazaar.agents.population import World
-from gridbazaar.agents.settings import KindSettings
-from gridbazaar.agents.tables import DISTURBANCES
 from gridbazaar.agents.trader import Traders
 from gridbazaar.environment.arrays import Floats, Ints, stream
 from gridbazaar.environment.clock import Clock
@@ -21,7 +16,12 @@ from gridbazaar.environment.grid.faults import Fault, with_faults
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.networks import lines_between
 from gridbazaar.environment.inputs.forecasts import drifting_error
-from gridbazaar.simulation import disturbance_settings as kinds
+from gridbazaar.kernel.journal import Labels
+from gridbazaar.kernel.mailbox import Mailbox
+from gridbazaar.kernel.population import World
+from gridbazaar.kernel.settings import KindSettings
+from gridbazaar.kernel.tables import DISTURBANCES
+from gridbazaar.simulation.scenario import disturbance_settings as kinds
 
 
 class Disturbances:

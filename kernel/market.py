@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, ClassVar, Generic
 
-from gridbazaar.agents.journal import Table
-from gridbazaar.agents.mailbox import Post
-from gridbazaar.agents.population import Population, S, World
-from gridbazaar.agents.settings import KindSettings, Settings
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.journal import Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import Population, S, World
+from gridbazaar.kernel.settings import KindSettings, Settings
 
 
 class Step:

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from gridbazaar.agents.settings import KindSettings
-from gridbazaar.simulation.schema import instant
+from gridbazaar.kernel.settings import KindSettings
+from gridbazaar.simulation.scenario.schema import instant
 
 
 def _round_or_time(value: Any) -> int | datetime:

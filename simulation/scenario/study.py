@@ -15,11 +15,11 @@ from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid.networks import pandapower_network
 from gridbazaar.environment.inputs.readers.text import read_text
 from gridbazaar.environment.inputs.sources import BUNDLED
-from gridbazaar.simulation.catalogue import bundled_scenarios
-from gridbazaar.simulation.overrides import assign, is_data, plain
-from gridbazaar.simulation.plugins import Plugins, import_path
-from gridbazaar.simulation.schema import Scenario
-from gridbazaar.simulation.validation import validate
+from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
+from gridbazaar.simulation.scenario.overrides import assign, is_data, plain
+from gridbazaar.simulation.scenario.plugins import Plugins, import_path
+from gridbazaar.simulation.scenario.schema import Scenario
+from gridbazaar.simulation.scenario.validation import validate
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -7,11 +7,11 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.journal import Journal, Labels
-from gridbazaar.agents.settings import Settings, Share
-from gridbazaar.agents.tables import MESSAGES
 from gridbazaar.environment.arrays import Bools, Ints, stream
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.journal import Journal, Labels
+from gridbazaar.kernel.settings import Settings, Share
+from gridbazaar.kernel.tables import MESSAGES
 from gridbazaar.markets.messages import Message
 
 M = TypeVar("M", bound=Message)

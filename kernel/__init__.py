@@ -1,0 +1,1 @@
+"""Agents, messages, markets and rounds. It names no device and no market."""
