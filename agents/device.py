@@ -8,7 +8,6 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from pydantic import Field, create_model
 
-from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.kernel.decisions import (
@@ -29,6 +28,7 @@ from gridbazaar.kernel.settings import (
     kvar_per_kw,
 )
 from gridbazaar.markets.messages import Bid, Blocks, Offer
+from gridbazaar.markets.roles import Trader, Traders
 
 T = TypeVar("T")
 _BLANKS = {"float": 0.0, "int": 0, "bool": False}

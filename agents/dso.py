@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gridbazaar.agents.order_desk import OrderDesk
 from gridbazaar.agents.sole import SoleAgent
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.environment import Conditions
@@ -21,6 +20,7 @@ from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.errors import ClearingError
+from gridbazaar.markets.lem.order_desk import OrderDesk
 from gridbazaar.markets.messages import Award, Bid, Blocks, Commitment, Demand, Offer, Price
 
 CLEARINGS = Table(

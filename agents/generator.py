@@ -5,7 +5,6 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.renewables import pv_share, wind_share
@@ -22,6 +21,7 @@ from gridbazaar.kernel.settings import (
     with_kvar,
 )
 from gridbazaar.markets.messages import Offer
+from gridbazaar.markets.roles import Trader, Traders
 
 
 class OfferSettings(Settings):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gridbazaar.agents.trader import Trader, Traders
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
@@ -10,6 +9,7 @@ from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.population import Parameter, World
 from gridbazaar.kernel.settings import Settings
 from gridbazaar.markets.messages import Demand
+from gridbazaar.markets.roles import Trader, Traders
 
 
 class FixedLoad(Trader):

@@ -11,8 +11,8 @@ from measure import whole_run
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.environment.grid.radial import Switchable
-from gridbazaar.markets.topology.cone import best_topology
-from gridbazaar.markets.topology.search import Planner
+from gridbazaar.markets.hubs.topology.cone import best_topology
+from gridbazaar.markets.hubs.topology.search import Planner
 
 
 def main() -> None:

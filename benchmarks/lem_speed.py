@@ -23,7 +23,7 @@ from gridbazaar.markets.dlmp.clearing import clear_on_network
 def rounds_of_the_day() -> list[tuple]:
     """The arguments with which the DSO cleared each round."""
     with mock.patch(
-        "gridbazaar.simulation.protocols.lem.clear_on_network", wraps=clear_on_network
+        "gridbazaar.markets.lem.protocol.clear_on_network", wraps=clear_on_network
     ) as spy:
         gridbazaar.build("lem").run_model()
     return [call.args for call in spy.call_args_list]

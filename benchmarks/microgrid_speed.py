@@ -8,8 +8,8 @@ from measure import seconds, whole_run
 from reference_households import hvac_plan_cost, schedule_cost
 from test_household_problems import random_home, random_schedule
 
-from gridbazaar.agents.microgrid import hvac_plan
-from gridbazaar.agents.microgrid.scheduling import choose_tasks
+from gridbazaar.agents.ecc import hvac_plan
+from gridbazaar.agents.ecc.scheduling import choose_tasks
 from gridbazaar.environment.devices.appliances import Tasks
 
 

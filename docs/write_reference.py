@@ -7,7 +7,7 @@ from typing import get_origin
 
 import tomli_w
 
-from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
+from gridbazaar.agents.hvac.on_off import OnOffHVACs
 from gridbazaar.agents.load import FixedLoad
 from gridbazaar.analysis.units import unit_of
 from gridbazaar.kernel.journal import EVENTS, Journal, Table

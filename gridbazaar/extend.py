@@ -8,9 +8,9 @@ from gridbazaar.kernel.population import Parameter, State
 from gridbazaar.kernel.settings import KindSettings, Settings
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.errors import ClearingError
+from gridbazaar.markets.lem.auction import Auction
+from gridbazaar.markets.lem.protocol import RealTimeSettings
 from gridbazaar.markets.messages import Message
-from gridbazaar.simulation.protocols.auction import Auction
-from gridbazaar.simulation.protocols.lem import RealTimeSettings
 
 __all__ = [
     "ROUND",

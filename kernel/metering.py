@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gridbazaar.agents.trader import Traders
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, solve_flow
 from gridbazaar.kernel.population import World
 from gridbazaar.kernel.tables import BUSES, FEEDER, LINES, TRANSFORMERS
+from gridbazaar.markets.roles import Traders
 
 _EXCESS_SHARE = 0.001
 _EXCESS_FLOOR = 1e-5  # for a limit of zero, such as a ban on export

@@ -8,7 +8,7 @@ from gridbazaar.markets.dayahead.schedules import price_taking_mw
 
 def game_of(overrides):
     with mock.patch(
-        "gridbazaar.agents.dayahead.cartel.price_taking_mw", wraps=price_taking_mw
+        "gridbazaar.markets.dayahead.cartel.price_taking_mw", wraps=price_taking_mw
     ) as spy:
         gridbazaar.build(
             "dayahead", overrides | {"markets.dayahead.behaviour": "price_taker"}

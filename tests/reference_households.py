@@ -3,13 +3,13 @@
 import cvxpy as cp
 import numpy as np
 
-from gridbazaar.agents.microgrid.game import SEGMENTS
-from gridbazaar.agents.microgrid.hvac_plan import (
+from gridbazaar.agents.ecc.hvac_plan import (
     DEADBAND_C,
     penalty_per_c,
     setpoint_bounds_c,
     steepest_slopes,
 )
+from gridbazaar.markets.microgrid.game import SEGMENTS
 
 
 def solve(objective, constraints):

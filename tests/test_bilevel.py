@@ -6,7 +6,7 @@ import pytest
 from feeders import limits_of, network
 from reference_games import game_of
 
-from gridbazaar.agents.dayahead.suppliers import firm_share
+from gridbazaar.agents.svc import firm_share
 from gridbazaar.markets.dayahead.bilevel import Bounds, solve_bilevel
 from gridbazaar.markets.dayahead.hour import Supply, linearise
 from gridbazaar.markets.dayahead.schedules import Game, price_taking_mw

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import reference_households as reference
 
-from gridbazaar.agents.microgrid import game, hvac_plan, purchase
-from gridbazaar.agents.microgrid.scheduling import choose_tasks
-from gridbazaar.agents.microgrid.settings import TABLE_II
+from gridbazaar.agents.ecc import hvac_plan, purchase
+from gridbazaar.agents.ecc.scheduling import choose_tasks
+from gridbazaar.agents.ecc.settings import TABLE_II
 from gridbazaar.environment.devices.appliances import Tasks
 from gridbazaar.environment.devices.buildings import Rooms
 from gridbazaar.markets.merit_order import clear_merit_order
+from gridbazaar.markets.microgrid import game
 
 
 def column(value):

@@ -5,10 +5,10 @@ from checks import assert_sound, forged_failures
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.agents.hubs.settings import HubSettings
-from gridbazaar.agents.hubs.switching_desk import SwitchingDesk
-from gridbazaar.markets.bargaining import nash_payments
-from gridbazaar.markets.topology.search import Switching
+from gridbazaar.agents.hub.settings import HubSettings
+from gridbazaar.markets.hubs.bargaining import nash_payments
+from gridbazaar.markets.hubs.switching_desk import SwitchingDesk
+from gridbazaar.markets.hubs.topology.search import Switching
 
 AFTERNOON = {"time": {"start": "2022-07-10T13:00:00-05:00", "rounds": 6, "step_minutes": 60}}
 

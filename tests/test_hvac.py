@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gridbazaar
-from gridbazaar.agents import five_block
+from gridbazaar.agents.hvac import five_block
 from gridbazaar.environment.devices.buildings import Rooms, power_to_reach_kw, temperature_after_c
 
 

@@ -7,7 +7,7 @@ from checks import assert_sound
 
 import gridbazaar
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.simulation.protocols import lem
+from gridbazaar.markets.lem import protocol as lem
 
 
 def rooms_of(run):

@@ -5,7 +5,7 @@ from checks import assert_sound, forged_failures
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.markets.errors import ClearingError
-from gridbazaar.simulation.protocols import p2p
+from gridbazaar.markets.p2p import protocol as p2p
 
 
 @pytest.fixture(scope="module")

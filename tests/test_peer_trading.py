@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from feeders import chain
 
-from gridbazaar.agents.p2p.virtual_battery import within_margins
+from gridbazaar.agents.aggregators.virtual_battery import within_margins
 from gridbazaar.environment.devices.storage import Store
 from gridbazaar.environment.grid.distances import loss_mw_per_mw2
 from gridbazaar.environment.grid.grid import Grid

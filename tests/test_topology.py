@@ -9,8 +9,8 @@ from feeders import chain, network, random_feeder
 from gridbazaar import InputError
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.radial import Switchable
-from gridbazaar.markets.topology.cone import best_topology
-from gridbazaar.markets.topology.search import Planner
+from gridbazaar.markets.hubs.topology.cone import best_topology
+from gridbazaar.markets.hubs.topology.search import Planner
 
 
 def switchable(net):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
+from gridbazaar.agents.hvac.on_off import OnOffHVACs
 from gridbazaar.agents.switched import SwitchedUnits
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.kernel.market import Market, Stage

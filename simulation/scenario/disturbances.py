@@ -7,7 +7,6 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.trader import Traders
 from gridbazaar.environment.arrays import Floats, Ints, stream
 from gridbazaar.environment.clock import Clock
 from gridbazaar.environment.environment import Conditions
@@ -21,6 +20,7 @@ from gridbazaar.kernel.mailbox import Mailbox
 from gridbazaar.kernel.population import World
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.kernel.tables import DISTURBANCES
+from gridbazaar.markets.roles import Traders
 from gridbazaar.simulation.scenario import disturbance_settings as kinds
 
 

@@ -5,29 +5,29 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from gridbazaar.agents.dayahead.aggregators import EVAggregators, HVACAggregators
-from gridbazaar.agents.dayahead.ev import EVs
-from gridbazaar.agents.dayahead.hvac_unit import OnOffHVACs
-from gridbazaar.agents.dayahead.suppliers import SVCs
+from gridbazaar.agents.aggregators.day_ahead import EVAggregators, HVACAggregators
+from gridbazaar.agents.aggregators.tcl import TCLAggregators
 from gridbazaar.agents.device import Device, population_of
+from gridbazaar.agents.dno import DNO
 from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.ecc.ecc import ECCs
+from gridbazaar.agents.ev import EVs
 from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.hubs.hub import Hubs
-from gridbazaar.agents.hvac import HVACControllers
-from gridbazaar.agents.microgrid.dno import DNO
-from gridbazaar.agents.microgrid.ecc import ECCs
-from gridbazaar.agents.microgrid.mgo import MGO
-from gridbazaar.agents.p2p.aggregator import TCLAggregators
-from gridbazaar.agents.p2p.tcl import TCLs
+from gridbazaar.agents.hub.hub import Hubs
+from gridbazaar.agents.hvac.controller import HVACControllers
+from gridbazaar.agents.hvac.on_off import OnOffHVACs
+from gridbazaar.agents.mgo import MGO
+from gridbazaar.agents.svc import SVCs
+from gridbazaar.agents.tcl import TCLs
 from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.market import Market
 from gridbazaar.kernel.population import Population
-from gridbazaar.simulation.protocols.dayahead import DayAheadMarket
-from gridbazaar.simulation.protocols.hubs import HubMarket
-from gridbazaar.simulation.protocols.lem import LocalMarket
-from gridbazaar.simulation.protocols.microgrid import Microgrid
-from gridbazaar.simulation.protocols.p2p import PeerMarket
+from gridbazaar.markets.dayahead.protocol import DayAheadMarket
+from gridbazaar.markets.hubs.protocol import HubMarket
+from gridbazaar.markets.lem.protocol import LocalMarket
+from gridbazaar.markets.microgrid.protocol import Microgrid
+from gridbazaar.markets.p2p.protocol import PeerMarket
 from gridbazaar.simulation.scenario.plugins import Plugins
 
 _POPULATIONS: tuple[type[Population[Any]], ...] = (

@@ -1,0 +1,1 @@
+"""Those who buy for a fleet of devices, and steer it."""

@@ -1,0 +1,1 @@
+"""The energy consumption controller of a household."""

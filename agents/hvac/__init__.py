@@ -1,0 +1,1 @@
+"""Air conditioners and heat pumps, with an inverter or on/off."""

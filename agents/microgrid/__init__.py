@@ -1,1 +1,0 @@
-"""The households, the operator and the supplier of a microgrid (Nematkhah et al., 2021)."""

@@ -1,1 +1,0 @@
-"""Thermostatically controlled loads and their aggregators (Song et al., 2020)."""

@@ -1,0 +1,146 @@
+"""The DSO's side of the hubs' market. It sees only net loads."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridbazaar.agents.dso import DSO
+from gridbazaar.agents.hub.hub import Hubs
+from gridbazaar.environment.arrays import Bools, Phasors
+from gridbazaar.environment.clock import Day
+from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.grid.distances import loss_mw_per_mw2
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.grid.radial import Switchable
+from gridbazaar.kernel.decisions import NonsenseError
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import numbers_of
+from gridbazaar.kernel.settings import Settings
+from gridbazaar.markets.errors import ClearingError
+from gridbazaar.markets.hubs.topology.search import Planner, Switching
+from gridbazaar.markets.load_forecast import LoadForecast
+from gridbazaar.markets.messages import Distances
+from gridbazaar.markets.schedules import Schedules
+
+LEAST_WEIGHT_PER_MWH = 0.01  # so that a negative price is no reason to seek losses
+
+
+class SwitchingSettings(Settings):
+    reconfigure: bool = True
+    """If false, the network keeps its topology."""
+    max_switchings: int = Field(8, ge=0)
+    """The most lines that may change state before an hour; moving one open point takes two."""
+    reconfigure_method: Literal["fast", "cone"] = "fast"
+    """`cone` is the paper's model, solved hour by hour in SCIP."""
+    cone_time_limit_s: float = Field(600.0, gt=0)
+    """For each hour of the cone model."""
+
+
+class SwitchingDesk:
+    def __init__(self, dso: DSO, hubs: Sequence[Hubs], settings: SwitchingSettings) -> None:
+        self._dso, self._hubs, self._settings = dso, numbers_of(hubs), settings
+        self.forecast = LoadForecast(dso, hubs)
+        self._environment = environment = dso.world.environment
+        self._topology: Bools = ~environment.grid.lines.in_service
+        self._built = {self._topology.tobytes(): environment.network.intact}
+        self._planner: Planner | None = None
+        if dso.strategies and not settings.reconfigure:
+            raise InputError("reconfigure: is false, so the DSO's strategy has no effect. Set it.")
+        if settings.reconfigure:
+            with located("reconfigure"):
+                self._network = Switchable(environment.grid)
+            if settings.reconfigure_method == "cone" and not self._network.is_plain:
+                raise InputError(
+                    "reconfigure_method: the cone model has no transformers, shunts or line "
+                    'capacitance, and this network has some. Use "fast".'
+                )
+
+    def open_day(self, day: Day) -> None:
+        self._dso.planned_networks = None
+        self._prices_per_mwh = self._environment.day_ahead_per_mwh(day)
+        self._net_loads = Schedules(self._dso, self._hubs, day.hour_count)
+        self.switching = Switching(np.tile(self._topology, (day.hour_count, 1)), "fixed")
+        self._built = {self._topology.tobytes(): self._environment.network.intact}
+
+    def send_distances(self, post: Post) -> None:
+        buses = self._dso.world.agent_buses[self._hubs]
+        by_hour = [
+            loss_mw_per_mw2(self._limits(each).grid, buses) for each in self.switching.topologies
+        ]
+        post.send(Distances(self._dso.numbers, self._hubs, np.stack(by_hour, axis=2)))
+
+    def reconfigure(self, post: Post) -> None:
+        self._net_loads.read(post)
+        settings = self._settings
+        if not settings.reconfigure:
+            return
+        loads_mva = np.array([self._network.meshed.by_node(load) for load in self._loads_mva()])
+        limit = (self._topology, settings.max_switchings)
+        if settings.reconfigure_method == "cone":
+            from gridbazaar.markets.hubs.topology.cone import plan_by_cones
+
+            self.switching = plan_by_cones(
+                self._network, loads_mva, *limit, settings.cone_time_limit_s
+            )
+        else:
+            self._planner = self._planner or Planner(self._network)
+            weights = self._prices_per_mwh.clip(min=LEAST_WEIGHT_PER_MWH)
+            self.switching = self._planner.plan(loads_mva, weights, *limit)
+        if self._dso.strategies:
+            lines = self._environment.grid.lines.index
+            usual = [lines[each].tolist() for each in self.switching.topologies]
+            chosen = self._dso.strategies.ask("open_lines", post.now, 0, usual, self._topologies)
+            self.switching = Switching(chosen, "strategy")
+
+    def commit(self, switching: Switching) -> None:
+        self.switching = switching
+        self._dso.planned_networks = [self._limits(each) for each in switching.topologies]
+
+    def loss_cost(self) -> float:
+        """Eq. 47, of the present plan."""
+        losses_mw = []
+        for topology, load_mva in zip(self.switching.topologies, self._loads_mva(), strict=True):
+            grid = self._limits(topology).grid
+            try:
+                flow = solve_flow(grid, grid.by_node(load_mva))
+            except PowerFlowError as error:
+                raise ClearingError(str(error)) from None
+            losses_mw.append(flow.import_mva.real.sum() - load_mva.real.sum())
+        return float(self._prices_per_mwh @ losses_mw)
+
+    def switch(self, hour: int) -> int:
+        """Put the hour's topology into effect. Returns how many lines changed."""
+        before, self._topology = self._topology, self.switching.topologies[hour]
+        self._environment.network.change(intact=self._limits(self._topology))
+        return int((before != self._topology).sum())
+
+    def _loads_mva(self) -> Phasors:
+        return self.forecast.load_mva + self._net_loads.by_bus_mw()
+
+    def _topologies(self, open_lines: Any) -> Bools:
+        """From a strategy's open lines in each hour."""
+        grid, hours, before = self._environment.grid, self._prices_per_mwh.size, self._topology
+        if not isinstance(open_lines, list) or len(open_lines) != hours:
+            raise NonsenseError(f"must return a list of open lines for each of {hours} hours")
+        topologies = np.array([np.isin(grid.lines.index, list(each)) for each in open_lines])
+        for hour, (lines, topology) in enumerate(zip(open_lines, topologies, strict=True)):
+            if not topology.sum() == before.sum() == len(lines) or not self._supplies_all(topology):
+                raise NonsenseError(f"opens {lines} in hour {hour}, which leaves no connected tree")
+            if (topology != before).sum() > self._settings.max_switchings:
+                raise NonsenseError(f"switches more lines before hour {hour} than max_switchings")
+            before = topology
+        return topologies
+
+    def _supplies_all(self, topology: Bools) -> bool:
+        try:
+            return self._limits(topology).grid.buses.size == self._environment.grid.buses.size
+        except InputError:  # it supplies none
+            return False
+
+    def _limits(self, topology: Bools) -> Limits:
+        if topology.tobytes() not in self._built:
+            self._built[topology.tobytes()] = Limits(self._network.grid(topology))
+        return self._built[topology.tobytes()]

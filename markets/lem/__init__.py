@@ -1,0 +1,1 @@
+"""The real-time local market (Hui et al., 2022)."""

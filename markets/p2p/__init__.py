@@ -1,0 +1,1 @@
+"""Trading among aggregators of TCLs (Song et al., 2020)."""
