@@ -30,7 +30,7 @@ from gridbazaar.extend import (
 )
 from gridbazaar.simulation.sweeps.cases import plan_cases, run_into
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 FOUND = {"import_paths": [str(EXAMPLES)]}
 AUCTION = {"kind": "double_auction:DoubleAuction"}
 
