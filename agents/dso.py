@@ -11,6 +11,7 @@ from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.limits import Limit, Limits
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Journal, Table
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.population import Member, Population, State, World
@@ -19,7 +20,6 @@ from gridbazaar.kernel.tables import AGENT, BUS, LIMITS, MARKET, PRICES
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.lem.order_desk import OrderDesk
 from gridbazaar.markets.messages import Award, Bid, Blocks, Commitment, Demand, Offer, Price
 

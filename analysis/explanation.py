@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.run import Run, require_round
+from gridbazaar.analysis.folder import Run, require_round
 from gridbazaar.analysis.topology import Topology
 from gridbazaar.environment.errors import InputError, suggest
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gridbazaar.analysis.run import Run, column_names, stretches
+from gridbazaar.analysis.folder import Run, column_names, stretches
 from gridbazaar.simulation.store.folder import atomically, refuse_if_used
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"

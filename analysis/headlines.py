@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.folder import Run
 from gridbazaar.kernel.tables import PRICE_PARTS
 
 SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from gridbazaar.analysis.folder import Run, find_agent, require_round
 from gridbazaar.analysis.labels import describe
-from gridbazaar.analysis.run import Run, find_agent, require_round
 
 _MOST_ROWS = 40
 _OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains", "aggregator_payments", "commitments")

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from gridbazaar.analysis.folder import Run, main_prices
 from gridbazaar.analysis.headlines import MARKET_FIGURES, real_time_figures
-from gridbazaar.analysis.run import Run, main_prices
 
 
 def summarise(run: Run) -> dict[str, Any]:

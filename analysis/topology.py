@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.folder import Run
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store.folder import NETWORK
 

@@ -2,12 +2,12 @@
 
 from gridbazaar.agents.device import Device
 from gridbazaar.kernel.decisions import Block, StrategyError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.market import Market, Progress, Repeat, Step
 from gridbazaar.kernel.population import Parameter, State
 from gridbazaar.kernel.settings import KindSettings, Settings
 from gridbazaar.markets.book import Book
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.lem.auction import Auction
 from gridbazaar.markets.lem.protocol import RealTimeSettings
 from gridbazaar.markets.messages import Message

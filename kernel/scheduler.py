@@ -10,12 +10,12 @@ import numpy as np
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.decisions import blamed_on
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.mailbox import Mailbox, Post
 from gridbazaar.kernel.market import Market, Repeat, Step
 from gridbazaar.kernel.metering import solve_real_flow
 from gridbazaar.kernel.population import Population, World
 from gridbazaar.kernel.tables import ENVIRONMENT, ITERATIONS
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.simulation.scenario.disturbances import Disturbances
 
 

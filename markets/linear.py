@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Bools, Floats
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 
 
 @dataclass(frozen=True)

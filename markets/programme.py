@@ -7,7 +7,7 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.devices.storage import Amount, Store
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.linear import Linear
 
 # Every variable costs this much per MW², which makes the optimum unique. At 20 MW it moves a price

@@ -15,8 +15,8 @@ from gridbazaar.analysis.audit.money import check_money
 from gridbazaar.analysis.audit.p2p import check_peer_market, check_switched_rooms
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.folder import Run, stretches
 from gridbazaar.analysis.headlines import MARKET_FIGURES
-from gridbazaar.analysis.run import Run, stretches
 from gridbazaar.analysis.summary import summarise
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.folder import Run
 from gridbazaar.environment.errors import located
 from gridbazaar.environment.grid.grid import DEFAULT_VM_PU, run_pandapower
 from gridbazaar.environment.grid.networks import load_network

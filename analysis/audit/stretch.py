@@ -6,7 +6,7 @@ from operator import getitem
 
 import pandas as pd
 
-from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.folder import Run
 
 KEYS = ["round", "agent_id"]
 

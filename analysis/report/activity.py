@@ -3,8 +3,8 @@
 import pandas as pd
 import plotly.graph_objects as go
 
+from gridbazaar.analysis.folder import column_names
 from gridbazaar.analysis.report.scene import COLOURS, Scene, Section, chart, evenly, literal, steps
-from gridbazaar.analysis.run import column_names
 from gridbazaar.analysis.units import unit_of
 
 _MOST_ROOMS, _MOST_POPULATIONS = 12, 7

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
 
+from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.labels import sections
 from gridbazaar.analysis.report import activity, exchange, prices
 from gridbazaar.analysis.report.document import document, heading, plot, table
 from gridbazaar.analysis.report.feeder import feeder_map
 from gridbazaar.analysis.report.scene import Scene, Section
-from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.summary import caveats, opening
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store.folder import write_text

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from gridbazaar.analysis.folder import main_prices
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
-from gridbazaar.analysis.run import main_prices
 from gridbazaar.kernel.tables import PRICE_PARTS
 
 _MOST_CELLS, _MOST_STEPS = 150_000, 2000

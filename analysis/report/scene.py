@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridbazaar.analysis.run import Run, main_prices, require_round
+from gridbazaar.analysis.folder import Run, main_prices, require_round
 
 PRICE = "Price (per MWh)"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -9,12 +9,12 @@ from gridbazaar.agents.dso import DSO, record_limit, record_prices
 from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.tables import BIDS, MARKET
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.load_forecast import LoadForecast
 from gridbazaar.markets.messages import DayAward, DayOffer, Disclosure, Quote
 from gridbazaar.markets.schedules import Schedules

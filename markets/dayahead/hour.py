@@ -8,8 +8,8 @@ import numpy as np
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.linear import Linear
 
 # Loss factors miss the curvature of losses, so reactive power would jump between its limits for

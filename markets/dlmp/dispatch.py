@@ -13,8 +13,8 @@ from scipy.optimize import linprog
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH, Curves, Segments
-from gridbazaar.markets.errors import ClearingError
 
 BINDING_MW = 1e-6  # a limit binds if one more watt could break it
 

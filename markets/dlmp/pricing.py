@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import linprog
 
 from gridbazaar.environment.arrays import Bools, Floats
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH
 from gridbazaar.markets.dlmp.dispatch import BINDING_MW, Optimum, Problem
-from gridbazaar.markets.errors import ClearingError
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.kernel.decisions import NonsenseError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.population import numbers_of
 from gridbazaar.kernel.settings import Settings
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.hubs.topology.search import Planner, Switching
 from gridbazaar.markets.load_forecast import LoadForecast
 from gridbazaar.markets.messages import Distances

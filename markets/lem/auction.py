@@ -8,10 +8,10 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.kernel.decisions import USER_FAULTS, NonsenseError, failure
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.errors import ClearingError
 from gridbazaar.markets.lem.protocol import LocalMarket, RealTimeSettings
 
 _ROUNDING_KW = 1e-6

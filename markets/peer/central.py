@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.markets.programme import Programme
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.linear import Linear
 from gridbazaar.markets.programme import TIE_BREAK, Programme
 

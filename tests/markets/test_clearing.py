@@ -17,9 +17,9 @@ from feeders import (
 )
 from reference_opf import as_opf, cone_cost_per_hour
 
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import clear_on_network
-from gridbazaar.markets.errors import ClearingError
 
 
 def clear(net, book, wholesale):

@@ -6,7 +6,7 @@ import pytest
 from checks import assert_sound
 
 import gridbazaar
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.lem import protocol as lem
 
 

@@ -4,7 +4,7 @@ from checks import assert_sound, forged_failures
 
 import gridbazaar
 from gridbazaar import InputError
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.p2p import protocol as p2p
 
 

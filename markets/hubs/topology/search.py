@@ -6,7 +6,7 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.grid.radial import Switchable, Trees
-from gridbazaar.markets.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError
 
 EXCESS_MW = 1e4  # for each pu beyond a limit, so that limits come before any loss
 
