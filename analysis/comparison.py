@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.labels import labelled
+from gridbazaar.analysis.run import Run
 
 _WIDEST = 32
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import detrend
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import InputError, suggest
 
 __all__ = [

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run, require_round
+from gridbazaar.analysis.folder import RunFolder, require_round
 from gridbazaar.analysis.topology import Topology
 from gridbazaar.environment.errors import InputError, suggest
 
@@ -19,7 +19,7 @@ _ROUNDING_KW = 1e-6
 _MOST_LINES = 8
 
 
-def explain(run: Run, bus: int, round_: int) -> str:
+def explain(run: RunFolder, bus: int, round_: int) -> str:
     require_round(run, round_)
     prices = run.table("prices", where={"round": round_})
     if bus not in prices.bus.to_numpy():
@@ -50,11 +50,11 @@ def explain(run: Run, bus: int, round_: int) -> str:
     return "\n".join(lines + [f"Event {e.kind}: {e.detail}." for e in events.itertuples()])
 
 
-def _rows(run: Run, table: str, price: Any) -> pd.DataFrame:
+def _rows(run: RunFolder, table: str, price: Any) -> pd.DataFrame:
     return run.table(table, where={"round": price.round, "market": price.market})
 
 
-def _network_price(run: Run, price: Any) -> Iterator[str]:
+def _network_price(run: RunFolder, price: Any) -> Iterator[str]:
     hourly = run.scenario["markets"][price.market]["kind"] == "dayahead"
     yield f"It is the cost of serving one more kW there{', as planned for the hour' * hourly}:"
     for column, meaning in _PARTS.items():
@@ -79,7 +79,7 @@ def _network_price(run: Run, price: Any) -> Iterator[str]:
     yield from _marginal_blocks(run, price)
 
 
-def _marginal_blocks(run: Run, price: Any) -> Iterator[str]:
+def _marginal_blocks(run: RunFolder, price: Any) -> Iterator[str]:
     """A block that clears in part, away from any ramp limit, sets the price at its own bus."""
     bids = _rows(run, "bids", price)
     yield ""
@@ -107,12 +107,12 @@ def _marginal_blocks(run: Run, price: Any) -> Iterator[str]:
         yield f"  and {len(groups) - _MOST_LINES} more"
 
 
-def _own_rule(run: Run, price: Any) -> Iterator[str]:
+def _own_rule(run: RunFolder, price: Any) -> Iterator[str]:
     yield f"Your own rule set it: {run.scenario['markets'][price.market]['kind']}."
     yield from _marginal_blocks(run, price)
 
 
-def _microgrid_price(run: Run, price: Any) -> Iterator[str]:
+def _microgrid_price(run: RunFolder, price: Any) -> Iterator[str]:
     mgo = run.table("history_mgo", where={"round": price.round})
     if mgo.empty:
         yield "The MGO's state in this round was not recorded."
@@ -140,7 +140,7 @@ def _microgrid_price(run: Run, price: Any) -> Iterator[str]:
         yield f"{game.players} players took {game.iterations} iterations, ending in {game.outcome}."
 
 
-def _peer_price(run: Run, price: Any) -> Iterator[str]:
+def _peer_price(run: RunFolder, price: Any) -> Iterator[str]:
     agents = run.table("agents", where={"bus": price.bus, "kind": ["tcl_aggregator", "hub"]})
     for peer in agents.itertuples():
         yield (

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gridbazaar.analysis.folder import Run, column_names, stretches
+from gridbazaar.analysis.folder import RunFolder, column_names, stretches
 from gridbazaar.simulation.store.folder import atomically, refuse_if_used
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
-def export(run: Run, out: Path, tables: Sequence[str] = ()) -> list[Path]:
+def export(run: RunFolder, out: Path, tables: Sequence[str] = ()) -> list[Path]:
     """A file for each table, written a stretch of rounds at a time."""
     refuse_if_used(out)
     heads = {name: column_names(run, name) for name in tables or run.tables}

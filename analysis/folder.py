@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -15,11 +15,8 @@ import pyarrow.dataset as ds
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.simulation.store import folder as layout
 
-if TYPE_CHECKING:
-    from plotly.graph_objects import Figure
 
-
-class Run:
+class RunFolder:
     """A finished or unfinished run. It shows the rounds that were stored when it was opened."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -29,7 +26,7 @@ class Run:
                 f"{path}: is not a run folder, as it has no {layout.MANIFEST}. "
                 "Give the folder that `gridbazaar run` printed."
             )
-        self.manifest: dict[str, Any] = self._parse(layout.MANIFEST, json.loads)
+        self.manifest: dict[str, Any] = self.parse(layout.MANIFEST, json.loads)
         needed = {"format_version", "status", "rounds_done", "tables"}
         if isinstance(self.manifest, dict) and self.manifest.get("format_version", 1) != 1:
             raise InputError(
@@ -49,15 +46,7 @@ class Run:
     @cached_property
     def scenario(self) -> dict[str, Any]:
         """The scenario as it was run, with every default filled in."""
-        return dict(self._parse(layout.SCENARIO, tomllib.loads))
-
-    @cached_property
-    def summary(self) -> dict[str, Any]:
-        if (self.path / layout.SUMMARY).is_file():
-            return dict(self._parse(layout.SUMMARY, json.loads))
-        from gridbazaar.analysis.summary import summarise
-
-        return summarise(self)
+        return dict(self.parse(layout.SCENARIO, tomllib.loads))
 
     def table(
         self,
@@ -90,18 +79,6 @@ class Run:
         times = self.table("environment", columns=["round", "time"])
         return times.merge(states, on="round").join(money, on="round")
 
-    def figures(self, round_: int | None = None) -> dict[str, "Figure"]:
-        """The report's Plotly figures by name. Some show one round, by default the dearest."""
-        from gridbazaar.analysis.report.page import figures
-
-        return {name: section.figure for name, section in figures(self, round_).items()}
-
-    def report(self, path: str | os.PathLike[str] | None = None, round_: int | None = None) -> Path:
-        """Write the HTML report, by default to report.html in the run's folder."""
-        from gridbazaar.analysis.report.page import write_report
-
-        return write_report(self, None if path is None else Path(path), round_)
-
     def _dataset(self, name: str) -> ds.Dataset:
         if name not in self.tables or not name.isidentifier():
             raise InputError(f"{self.path}: has no table '{name}'. {suggest(name, self.tables)}")
@@ -113,14 +90,14 @@ class Run:
             raise InputError(f"{self.path / name}: cannot be read: {error}") from None
         return dataset
 
-    def _parse(self, name: str, parser: Any) -> Any:
+    def parse(self, name: str, parser: Any) -> Any:
         try:
             return parser((self.path / name).read_text(encoding="utf-8"))
         except (OSError, ValueError) as error:
             raise InputError(f"{self.path / name}: cannot be read: {error}") from None
 
 
-def find_agent(run: Run, agent_id: str) -> dict[str, Any]:
+def find_agent(run: RunFolder, agent_id: str) -> dict[str, Any]:
     """The agent's row of the `agents` table."""
     found = run.table("agents", where={"agent_id": str(agent_id)})
     if found.empty:
@@ -132,23 +109,23 @@ def find_agent(run: Run, agent_id: str) -> dict[str, Any]:
     return dict(found.iloc[0])
 
 
-def require_round(run: Run, round_: int) -> None:
+def require_round(run: RunFolder, round_: int) -> None:
     done = run.manifest["rounds_done"]
     if not 0 <= round_ < done:
         stored = f"Its rounds are 0 to {done - 1}." if done else "It has stored none yet."
         raise InputError(f"{run.path}: has no round {round_}. {stored}")
 
 
-def main_prices(run: Run) -> dict[str, str]:
+def main_prices(run: RunFolder) -> dict[str, str]:
     """The `where` that picks the market which prices every bus last, or all if none does."""
     return {"market": market} if (market := run.manifest.get("priced_by")) else {}
 
 
-def column_names(run: Run, table: str) -> list[str]:
+def column_names(run: RunFolder, table: str) -> list[str]:
     return list(run._dataset(table).schema.names)
 
 
-def stretches(run: Run) -> Iterator[range]:
+def stretches(run: RunFolder) -> Iterator[range]:
     """The run's rounds in the groups in which they are stored, which each fit in memory."""
     done = run.manifest["rounds_done"]
     starts = sorted({0, *layout.parts(run.path, "environment")})

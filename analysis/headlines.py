@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.folder import RunFolder
 from gridbazaar.kernel.tables import PRICE_PARTS
 
 SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share
 
 
-def real_time_figures(run: Run, market: str, hours: float) -> dict[str, Any]:
+def real_time_figures(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     """Table I of Hui et al. (2022), and the rounds in which a limit had a price."""
     totals = run.table("totals")
     roles = {name: t.get("technology", t["kind"]) for name, t in run.scenario["agents"].items()}
@@ -40,7 +40,7 @@ def real_time_figures(run: Run, market: str, hours: float) -> dict[str, Any]:
     }
 
 
-def _deviations(run: Run, totals: pd.DataFrame) -> dict[str, Any]:
+def _deviations(run: RunFolder, totals: pd.DataFrame) -> dict[str, Any]:
     """What those who had bought or sold in another market traded in the real-time one, by kind."""
     kinds = run.table("agents", columns=["population", "kind"]).drop_duplicates()
     totals = totals.merge(kinds[~kinds.kind.isin(["dso", "wholesale", "tcl_aggregator"])])
@@ -52,7 +52,7 @@ def _deviations(run: Run, totals: pd.DataFrame) -> dict[str, Any]:
     return figures if len(sums) else {}
 
 
-def _microgrid(run: Run, market: str, hours: float) -> dict[str, Any]:
+def _microgrid(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     costs, games = run.table("household_costs"), run.table("games")
     by_type = costs.groupby("population", sort=False).sum()
     total = by_type.day_ahead_cost + by_type.real_time_cost - by_type.curtailment_income
@@ -71,7 +71,7 @@ def _microgrid(run: Run, market: str, hours: float) -> dict[str, Any]:
     }
 
 
-def _peer_market(run: Run, market: str, hours: float) -> dict[str, Any]:
+def _peer_market(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     costs, minutes = run.table("p2p_costs"), run.table("tcl_minutes")
     error_kw, baseline_kw = (
         (minutes.actual_kw - minutes.desired_kw).abs().sum(),
@@ -89,7 +89,7 @@ def _peer_market(run: Run, market: str, hours: float) -> dict[str, Any]:
     }
 
 
-def _day_ahead(run: Run, market: str, hours: float) -> dict[str, Any]:
+def _day_ahead(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     paid, cleared = run.table("aggregator_payments"), run.table("cleared_hours")
     parts = paid[list(PRICE_PARTS)].sum()
     planned = run.table(
@@ -117,7 +117,7 @@ def _day_ahead(run: Run, market: str, hours: float) -> dict[str, Any]:
     }
 
 
-def _hubs(run: Run, market: str, hours: float) -> dict[str, Any]:
+def _hubs(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     costs, bargains, passes = (run.table(t) for t in ("hub_costs", "bargains", "topology_passes"))
     return {
         "hub_cost_alone": bargains.cost_alone.sum(),

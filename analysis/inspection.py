@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run, find_agent, require_round
+from gridbazaar.analysis.folder import find_agent, require_round
 from gridbazaar.analysis.labels import describe
+from gridbazaar.analysis.run import Run
 
 _MOST_ROWS = 40
 _OWN_ROWS = ("tasks", "tcl_bids", "tcl_minutes", "bargains", "aggregator_payments", "commitments")

@@ -1,15 +1,24 @@
 """A run's headline figures, from the tables that are never thinned."""
 
+import json
 import math
 from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run, main_prices
+from gridbazaar.analysis.folder import RunFolder, main_prices
 from gridbazaar.analysis.headlines import MARKET_FIGURES, real_time_figures
+from gridbazaar.simulation.store.folder import SUMMARY
 
 
-def summarise(run: Run) -> dict[str, Any]:
+def stated_summary(run: RunFolder) -> dict[str, Any]:
+    """The one in the folder, which an unfinished run does not have yet."""
+    if (run.path / SUMMARY).is_file():
+        return dict(run.parse(SUMMARY, json.loads))
+    return summarise(run)
+
+
+def summarise(run: RunFolder) -> dict[str, Any]:
     """A figure that does not apply to the run is left out."""
     hours = run.scenario["time"]["step_minutes"] / 60
     feeder, events = run.table("feeder"), run.table("events")
@@ -48,7 +57,7 @@ def _plain(figures: dict[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _prices(run: Run) -> dict[str, Any]:
+def _prices(run: RunFolder) -> dict[str, Any]:
     prices = run.table("prices", where=main_prices(run), columns=["price_per_mwh"]).price_per_mwh
     return {
         "min_price_per_mwh": prices.min(),
@@ -69,7 +78,7 @@ def _comfort(comfort: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def opening(run: Run) -> str:
+def opening(run: RunFolder) -> str:
     manifest, time = run.manifest, run.scenario["time"]
     whole = manifest["status"] == "complete"
     done = "" if whole else f"{manifest['status'].capitalize()}: {manifest['rounds_done']} of "
@@ -79,7 +88,7 @@ def opening(run: Run) -> str:
     )
 
 
-def caveats(run: Run) -> list[str]:
+def caveats(run: RunFolder) -> list[str]:
     """What a reader should know about the inputs."""
     synthetic = (s for s in ("prices", "load") if run.scenario[s]["source"] == "synthetic_summer")
     disturbances = {table["kind"] for table in run.scenario["disturbances"].values()}

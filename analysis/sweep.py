@@ -9,8 +9,8 @@ from scipy import stats
 
 from gridbazaar.analysis.comparison import flattened
 from gridbazaar.analysis.export import write_csv
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.labels import SECTIONS
+from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store import folder as layout
 from gridbazaar.simulation.sweeps.cases import Case

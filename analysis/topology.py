@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.folder import RunFolder
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store.folder import NETWORK
 
@@ -20,7 +20,7 @@ _ENDS = {
 class Topology:
     """`ends` gives the two buses of each ("line" | "trafo" | "switch", index)."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         try:
             net = json.loads((run.path / NETWORK).read_text(encoding="utf-8"))["_object"]
             tables = {name: _table(net[name]) for name in (*_ENDS, "ext_grid")}

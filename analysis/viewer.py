@@ -8,11 +8,11 @@ import pandas as pd
 from dash import Dash, Input, Output, State, dcc, html, no_update
 
 from gridbazaar.analysis.explanation import explain
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.inspection import inspect
 from gridbazaar.analysis.report import activity, exchange, prices
 from gridbazaar.analysis.report.document import PLOT_CONFIG, STYLE
 from gridbazaar.analysis.report.scene import Scene, Section
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.summary import opening
 from gridbazaar.environment.errors import InputError
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.run import Run
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store.folder import SUMMARY, write_json
 

@@ -15,12 +15,12 @@ from gridbazaar.analysis.audit.money import check_money
 from gridbazaar.analysis.audit.p2p import check_peer_market, check_switched_rooms
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
-from gridbazaar.analysis.folder import Run, stretches
+from gridbazaar.analysis.folder import RunFolder, stretches
 from gridbazaar.analysis.headlines import MARKET_FIGURES
-from gridbazaar.analysis.summary import summarise
+from gridbazaar.analysis.summary import stated_summary, summarise
 
 
-def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findings:
+def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) -> Findings:
     findings, referee = Findings(), Referee(run)
     agents, done = run.table("agents").set_index("agent_id"), run.manifest["rounds_done"]
     findings.check("The run has rounds", pd.DataFrame({"round": [0]}), done == 0, 0)
@@ -45,7 +45,7 @@ def audit(run: Run, on_round: Callable[[int, int], None] | None = None) -> Findi
             on_round(rounds.stop, done)
 
     fresh = summarise(run)
-    stated, due = (pd.json_normalize(each).iloc[0] for each in (run.summary, fresh))
+    stated, due = (pd.json_normalize(each).iloc[0] for each in (stated_summary(run), fresh))
     due = due.reindex(stated.index)
     errors = (stated - due) / due.abs().clip(lower=1)
     findings.check(

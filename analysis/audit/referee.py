@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.folder import RunFolder
 from gridbazaar.environment.errors import located
 from gridbazaar.environment.grid.grid import DEFAULT_VM_PU, run_pandapower
 from gridbazaar.environment.grid.networks import load_network
@@ -12,7 +12,7 @@ from gridbazaar.simulation.store.folder import NETWORK
 
 
 class Referee:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         with located(str(run.path)):
             self.net = net = load_network(str(run.path / NETWORK))
         self.lines_at_start = net.line.in_service.copy()

@@ -6,13 +6,13 @@ from operator import getitem
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.folder import RunFolder
 
 KEYS = ["round", "agent_id"]
 
 
 class Stretch:
-    def __init__(self, run: Run, rounds: range, agents: pd.DataFrame) -> None:
+    def __init__(self, run: RunFolder, rounds: range, agents: pd.DataFrame) -> None:
         self.run, self.rounds, self.agents = run, rounds, agents
         self.hours: float = run.scenario["time"]["step_minutes"] / 60
         self._read: dict[str, pd.DataFrame] = {}

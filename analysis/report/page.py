@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
 
-from gridbazaar.analysis.folder import Run
+from gridbazaar.analysis.folder import RunFolder
 from gridbazaar.analysis.labels import sections
 from gridbazaar.analysis.report import activity, exchange, prices
 from gridbazaar.analysis.report.document import document, heading, plot, table
 from gridbazaar.analysis.report.feeder import feeder_map
 from gridbazaar.analysis.report.scene import Scene, Section
-from gridbazaar.analysis.summary import caveats, opening
+from gridbazaar.analysis.summary import caveats, opening, stated_summary
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store.folder import write_text
 
@@ -29,14 +29,14 @@ _FIGURES: dict[str, Callable[[Scene], Section | None]] = {
 }
 
 
-def figures(run: Run, round_: int | None = None) -> dict[str, Section]:
+def figures(run: RunFolder, round_: int | None = None) -> dict[str, Section]:
     scene = Scene(run, round_)
     if not run.manifest["rounds_done"]:
         return {}
     return {name: section for name, draw in _FIGURES.items() if (section := draw(scene))}
 
 
-def write_report(run: Run, path: Path | None = None, round_: int | None = None) -> Path:
+def write_report(run: RunFolder, path: Path | None = None, round_: int | None = None) -> Path:
     path = path or run.path / REPORT
     if not path.parent.is_dir():
         raise InputError(f"{path}: there is no folder {path.parent}. Make it, or name another.")
@@ -44,10 +44,10 @@ def write_report(run: Run, path: Path | None = None, round_: int | None = None) 
     return path
 
 
-def _body(run: Run, round_: int | None) -> Iterator[str]:
+def _body(run: RunFolder, round_: int | None) -> Iterator[str]:
     for line in (opening(run), " ".join(caveats(run)), "Money is in the currency of the prices."):
         yield f"<p>{escape(line)}</p>"
-    for title, rows in sections(run.summary).items():
+    for title, rows in sections(stated_summary(run)).items():
         pairs = (f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in rows)
         yield f"<h3>{title}</h3>" * bool(title) + f"<dl>{''.join(pairs)}</dl>"
     for name, section in figures(run, round_).items():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from gridbazaar.analysis.folder import Run, main_prices, require_round
+from gridbazaar.analysis.folder import RunFolder, main_prices, require_round
 
 PRICE = "Price (per MWh)"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -60,7 +60,7 @@ def evenly(values: Any, most: int) -> list[Any]:
 
 
 class Scene:
-    def __init__(self, run: Run, round_: int | None = None) -> None:
+    def __init__(self, run: RunFolder, round_: int | None = None) -> None:
         if round_ is not None:
             require_round(run, round_)
         self.run, self._round, self.chose_round = run, round_, round_ is None

@@ -5,8 +5,8 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
     THIN,
     Claim,

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
     THIN,
     Claim,

@@ -1,7 +1,7 @@
 """The studies of Nematkhah et al. (2021)."""
 
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import Claim, Results, Simulate, Table, beside
 
 _TYPES = ("flexible", "semi_flexible", "inflexible")

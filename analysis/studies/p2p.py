@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.report.scene import Section, chart, steps
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
     Claim,
     Results,

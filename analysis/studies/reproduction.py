@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from gridbazaar.analysis.export import write_csv
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.report import document as html
 from gridbazaar.analysis.report.scene import Section
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies import dayahead, hubs, lem, microgrid, p2p
 from gridbazaar.analysis.studies.results import EXACT_SHARE, TREND_FACTOR, Claim, Table
 from gridbazaar.environment.errors import InputError, suggest

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from gridbazaar.analysis.folder import Run
 from gridbazaar.analysis.report.scene import Section
+from gridbazaar.analysis.run import Run
 
 EXACT_SHARE, TREND_FACTOR = 0.03, 1.5
 THIN = {"record.skip": ["bids", "messages", "ledger", "history"]}
