@@ -9,7 +9,7 @@ from pathlib import Path
 
 import gridbazaar
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/agents")]
 
 
 def seconds(action, *arguments, **keywords) -> float:

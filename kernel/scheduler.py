@@ -13,8 +13,8 @@ from gridbazaar.kernel.decisions import blamed_on
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.mailbox import Mailbox, Post
 from gridbazaar.kernel.market import Market, Repeat, Step
-from gridbazaar.kernel.metering import solve_real_flow
 from gridbazaar.kernel.population import Population, World
+from gridbazaar.kernel.real_flow import solve_real_flow
 from gridbazaar.kernel.tables import ENVIRONMENT, ITERATIONS
 from gridbazaar.simulation.scenario.disturbances import Disturbances
 

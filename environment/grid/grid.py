@@ -63,6 +63,8 @@ class Grid:
         self.max_vm_pu = _column(net.bus.loc[self.buses], "max_vm_pu", DEFAULT_VM_PU[1])
         self.lines = _branches(idle, "line")
         self.transformers = _branches(idle, "trafo")
+        self.branches = {"line": self.lines, "transformer": self.transformers}
+        """All that has a rating, by the kind of its limit."""
 
         self.substations = net.ext_grid[net.ext_grid.in_service & net.ext_grid.bus.isin(self.buses)]
         self.slack: Ints = self.node_of_bus[self.positions(self.substations.bus.to_numpy(int))]

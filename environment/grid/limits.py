@@ -7,7 +7,8 @@ from scipy import sparse
 
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.grid.grid import Branches, Grid
-from gridbazaar.environment.grid.powerflow import Flow, Sensitivity
+from gridbazaar.environment.grid.powerflow import Flow
+from gridbazaar.environment.grid.sensitivity import Sensitivity
 
 _UNRATED_MVA = 50_000.0  # networks mark a missing rating with a huge one
 _SUBSTATION = (
@@ -37,8 +38,7 @@ class Limits:
         self.grid = grid
         self.rows: list[Limit] = []
         blocks = [
-            *self._add_branches("line", grid.lines),
-            *self._add_branches("transformer", grid.transformers),
+            *(b for kind, each in grid.branches.items() for b in self._add_branches(kind, each)),
             *self._add_voltages(),
         ]
         self._phasors = sparse.vstack(blocks, format="csr")

@@ -7,7 +7,8 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.grid.limits import Limits
-from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, solve_flow
+from gridbazaar.environment.grid.sensitivity import Sensitivity
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.linear import Linear

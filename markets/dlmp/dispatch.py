@@ -12,7 +12,8 @@ from scipy.optimize import linprog
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by
 from gridbazaar.environment.grid.limits import Limits
-from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, solve_flow
+from gridbazaar.environment.grid.sensitivity import Sensitivity
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH, Curves, Segments
 

@@ -4,11 +4,12 @@ from datetime import datetime, timezone
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, SerializeAsAny
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny
 
 from gridbazaar.environment.inputs.ceilings import MOST_ROUNDS
 from gridbazaar.kernel.mailbox import ChannelSettings
 from gridbazaar.kernel.settings import KindSettings, Settings
+from gridbazaar.simulation.scenario.grid import GridSettings
 
 
 def instant(value: Any) -> datetime:
@@ -51,31 +52,6 @@ class TimeSettings(Settings):
     """How many rounds to run."""
     step_minutes: int = Field(15, ge=1, le=1440)
     """The length of a round."""
-
-
-class GridSettings(Settings):
-    source: str
-    """A pandapower or MATPOWER file, `tpc84`, `ieee33`, or a name in `pandapower.networks`."""
-    arguments: dict[str, bool | int | float | str] = {}
-    """For a function of `pandapower.networks`, such as `{ with_der = "pv_wind" }`."""
-    load_scale: float = Field(1.0, ge=0)
-    """Multiplies the network's own loads, on top of the load shape."""
-    reactive_scale: float = Field(1.0, ge=0)
-    """Multiplies their reactive power once more."""
-    substation_vm_pu: PositiveFloat | None = None
-    """Replaces each substation's voltage."""
-    line_limit_a: PositiveFloat | None = None
-    """Replaces the rating of every line."""
-    line_limits_a: dict[str, PositiveFloat] = {}
-    """Ratings of single lines, by their buses: `{ "65-66" = 150 }`."""
-    min_vm_pu: PositiveFloat | None = None
-    """Replaces every bus's lower voltage limit."""
-    max_vm_pu: PositiveFloat | None = None
-    """Replaces every bus's upper voltage limit."""
-    max_import_mw: float | None = Field(None, ge=0)
-    """Replaces each substation's `max_p_mw`."""
-    max_export_mw: float | None = Field(None, ge=0)
-    """Replaces each substation's `min_p_mw`, with the sign turned."""
 
 
 class FileSettings(Settings):

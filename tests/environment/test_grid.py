@@ -5,7 +5,8 @@ from feeders import chain, limits_of, network, random_feeder
 
 from gridbazaar import InputError
 from gridbazaar.environment.grid.grid import Grid
-from gridbazaar.environment.grid.powerflow import PowerFlowError, Sensitivity, solve_flow
+from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.grid.sensitivity import Sensitivity
 
 
 def nominal_flow(net, scale=1.0):

@@ -1,0 +1,74 @@
+"""The scenario's `[grid]` table, and the grid that it describes."""
+
+import pandapower as pp
+from pydantic import Field, PositiveFloat
+
+from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.networks import fuse_ideal_lines, lines_between, load_network
+from gridbazaar.environment.inputs.ceilings import MOST_BUSES, refuse_above
+from gridbazaar.kernel.journal import Journal
+from gridbazaar.kernel.settings import Settings
+
+
+class GridSettings(Settings):
+    source: str
+    """A pandapower or MATPOWER file, `tpc84`, `ieee33`, or a name in `pandapower.networks`."""
+    arguments: dict[str, bool | int | float | str] = {}
+    """For a function of `pandapower.networks`, such as `{ with_der = "pv_wind" }`."""
+    load_scale: float = Field(1.0, ge=0)
+    """Multiplies the network's own loads, on top of the load shape."""
+    reactive_scale: float = Field(1.0, ge=0)
+    """Multiplies their reactive power once more."""
+    substation_vm_pu: PositiveFloat | None = None
+    """Replaces each substation's voltage."""
+    line_limit_a: PositiveFloat | None = None
+    """Replaces the rating of every line."""
+    line_limits_a: dict[str, PositiveFloat] = {}
+    """Ratings of single lines, by their buses: `{ "65-66" = 150 }`."""
+    min_vm_pu: PositiveFloat | None = None
+    """Replaces every bus's lower voltage limit."""
+    max_vm_pu: PositiveFloat | None = None
+    """Replaces every bus's upper voltage limit."""
+    max_import_mw: float | None = Field(None, ge=0)
+    """Replaces each substation's `max_p_mw`."""
+    max_export_mw: float | None = Field(None, ge=0)
+    """Replaces each substation's `min_p_mw`, with the sign turned."""
+
+
+def build_grid(settings: GridSettings, journal: Journal) -> Grid:
+    with located("grid.source"):
+        net = load_network(settings.source, settings.arguments)
+        refuse_above(MOST_BUSES, len(net.bus), "buses")
+    _adjust(net, settings)
+    if fused := fuse_ideal_lines(net):
+        lines = ", ".join(map(str, fused))
+        journal.event(
+            "notice", f"lines {lines} have no impedance, and act as switches with no limit"
+        )
+    with located("grid.source"):
+        grid = Grid(net)
+    if (crossed := grid.min_vm_pu > grid.max_vm_pu).any():
+        raise InputError(
+            f"grid: at bus {grid.buses[crossed][0]}, min_vm_pu is above max_vm_pu. Lower it."
+        )
+    return grid
+
+
+def _adjust(net: pp.pandapowerNet, settings: GridSettings) -> None:
+    net.load["q_mvar"] *= settings.reactive_scale
+    if settings.substation_vm_pu is not None:
+        net.ext_grid["vm_pu"] = settings.substation_vm_pu
+    if settings.line_limit_a is not None:
+        net.line["max_i_ka"] = settings.line_limit_a / 1000
+    with located("grid.line_limits_a"):
+        for ends, limit_a in settings.line_limits_a.items():
+            net.line.loc[lines_between(net, ends), "max_i_ka"] = limit_a / 1000
+    if settings.min_vm_pu is not None:
+        net.bus["min_vm_pu"] = settings.min_vm_pu
+    if settings.max_vm_pu is not None:
+        net.bus["max_vm_pu"] = settings.max_vm_pu
+    if settings.max_import_mw is not None:
+        net.ext_grid["max_p_mw"] = settings.max_import_mw
+    if settings.max_export_mw is not None:
+        net.ext_grid["min_p_mw"] = 0.0 - settings.max_export_mw
