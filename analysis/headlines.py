@@ -129,7 +129,7 @@ def _hubs(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     }
 
 
-MARKET_FIGURES: dict[str, Callable[[Run, str, float], dict[str, Any]]] = {
+MARKET_FIGURES: dict[str, Callable[[RunFolder, str, float], dict[str, Any]]] = {
     "lem": real_time_figures,
     "microgrid": _microgrid,
     "p2p": _peer_market,
