@@ -6,6 +6,7 @@ from pathlib import Path
 from gridbazaar.environment.errors import InputError
 
 MOST_FILE_MB = 500
+MOST_CELLS = 50_000_000
 MOST_AGENTS = 5_000_000
 MOST_BUSES = 50_000
 MOST_ROUNDS = 1_000_000
