@@ -8,7 +8,7 @@ import time
 import numpy as np
 from measure import whole_run
 
-from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.markets.hubs.topology.cone import best_topology
@@ -17,7 +17,7 @@ from gridbazaar.markets.hubs.topology.search import Planner
 
 def main() -> None:
     print("The bundled day: {:.1f} s, {:.2f} GB".format(*whole_run("hubs")))
-    grid = Grid(load_network("ieee33"))
+    grid = as_grid(load_network("ieee33"))
     network, load_mva = Switchable(grid), grid.by_node(grid.by_bus(*grid.nominal_mva("load")))
     times = [time.perf_counter()]
     planner = Planner(network)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 
-from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.markets.book import Book
@@ -65,7 +65,7 @@ def random_feeder(rng):
 
 
 def limits_of(net):
-    return Limits(Grid(net))
+    return Limits(as_grid(net))
 
 
 def book_of(*rows):

@@ -8,6 +8,7 @@ from gridbazaar.analysis.audit import physics
 from gridbazaar.analysis.audit.coupling import check_closed_books, check_feedback
 from gridbazaar.analysis.audit.dayahead import check_day_ahead
 from gridbazaar.analysis.audit.findings import Findings
+from gridbazaar.analysis.audit.flows import check_flows
 from gridbazaar.analysis.audit.hubs import check_hubs
 from gridbazaar.analysis.audit.lem import check_local_market
 from gridbazaar.analysis.audit.microgrid import check_microgrid
@@ -28,7 +29,7 @@ def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) ->
         stretch = Stretch(run, rounds, agents)
         physics.check_completeness(stretch, findings)
         physics.check_times(stretch, findings)
-        physics.check_flows(stretch, referee, findings)
+        check_flows(stretch, referee, findings)
         physics.check_bus_totals(stretch, findings)
         physics.check_inverter_rooms(stretch, findings)
         check_money(stretch, findings)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.physics import check_within_limits
+from gridbazaar.analysis.audit.flows import check_within_limits
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
 from gridbazaar.environment.arrays import stream

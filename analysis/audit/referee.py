@@ -6,7 +6,8 @@ import pandas as pd
 
 from gridbazaar.analysis.folder import RunFolder
 from gridbazaar.environment.errors import located
-from gridbazaar.environment.grid.grid import DEFAULT_VM_PU, run_pandapower
+from gridbazaar.environment.grid.balanced import run_pandapower
+from gridbazaar.environment.grid.grid import DEFAULT_VM_PU
 from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.simulation.store.folder import NETWORK
 

@@ -9,6 +9,7 @@ import pandapower as pp
 from pandapower.topology import unsupplied_buses
 
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
@@ -42,7 +43,7 @@ def with_faults(intact: Grid, faults: Sequence[Fault]) -> Grid:
             "the outage cuts off every bus but the substation, which leaves nothing to simulate. "
             "Take out another line, or derate this one."
         )
-    return Grid(net, intact.buses)
+    return as_grid(net, intact.buses)
 
 
 def _ties_to_islands(net: pp.pandapowerNet, intact: Grid, failed: list[int]) -> list[int]:
@@ -57,7 +58,7 @@ def _strain(net: pp.pandapowerNet, intact: Grid, tie: int) -> float:
     """The losses in MW with a tie closed, at a light load under which any tie has a solution."""
     net = copy.deepcopy(net)
     net.line.loc[tie, "in_service"] = True
-    grid = Grid(net, intact.buses)
+    grid = as_grid(net, intact.buses)
     load_mva = 0.1 * grid.by_bus(*intact.nominal_mva("load")) * ~grid.dead
     try:
         flow = solve_flow(grid, grid.by_node(load_mva))

@@ -1,27 +1,28 @@
-"""A pandapower network as matrices, for power flows that take microseconds.
+"""A network as nodes and matrices, whatever format it came in.
 
-Pandapower builds the admittance matrix, so taps, phase shifts, switches and shunts mean here what
-they mean there. A node is a set of buses joined by closed switches. Per-unit values are on a base
-of 1 MVA, which makes per-unit power read as MW and Mvar.
+A node is a set of buses joined by closed switches, or a point inside an element, such as the star
+of a three-winding transformer. Per-unit values are on a base of 1 MVA, which makes per-unit power
+read as MW and Mvar. At each node that is not a substation,
+
+    V·conj(Y·V) + load + current·(|V| − 1) + impedance·(|V|² − 1) = 0,
+
+so `load` is what is drawn at rated voltage, and `current` and `impedance` are the parts of it that
+vary with the voltage. At a `held` node, |V| is given in place of the reactive equation.
 """
 
-import copy
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_power_by
 from gridbazaar.environment.errors import InputError
 
 DEFAULT_VM_PU = (0.9, 1.1)
-
-_MODELLED = {"bus", "line", "trafo", "load", "sgen", "shunt", "ext_grid"}
 
 
 @dataclass(frozen=True)
@@ -35,49 +36,113 @@ class BranchEnd:
 
 @dataclass(frozen=True)
 class Branches:
-    """The lines or the transformers, in the order of their pandapower table."""
+    """The elements of one kind. A line has two ends, and a transformer two or three."""
 
     index: Ints
     names: tuple[str, ...]
     in_service: Bools
-    ends: tuple[BranchEnd, BranchEnd]
+    ends: tuple[BranchEnd, ...]
     max_loading_percent: Floats
 
 
-class Grid:
-    """The supplied part of a network. Arrays "by bus" follow `buses`."""
+class Nodes:
+    """The admittance matrix and its factors, which grids that differ in nothing else share."""
 
-    def __init__(self, net: pp.pandapowerNet, buses: Ints | None = None) -> None:
-        """Those of `buses` that have no supply are `dead`. Nothing may be drawn there."""
-        _refuse_unmodelled(net)
-        idle = _solve_without_load(net)
-        case = idle._ppc["internal"]
-        self.net = net
-        self.admittance = sparse.csr_array(case["Ybus"]) * float(case["baseMVA"])
-        self.node_count: int = self.admittance.shape[0]
-        supplied = np.sort(idle.res_bus.index[idle.res_bus.vm_pu.notna()].to_numpy(int))
-        self.buses: Ints = supplied if buses is None else buses
-        self.dead: Bools = ~np.isin(self.buses, supplied)
-        self.node_of_bus: Ints = idle._pd2ppc_lookups["bus"][self.buses]
-        self.min_vm_pu = _column(net.bus.loc[self.buses], "min_vm_pu", DEFAULT_VM_PU[0])
-        self.max_vm_pu = _column(net.bus.loc[self.buses], "max_vm_pu", DEFAULT_VM_PU[1])
-        self.lines = _branches(idle, "line")
-        self.transformers = _branches(idle, "trafo")
-        self.branches = {"line": self.lines, "transformer": self.transformers}
-        """All that has a rating, by the kind of its limit."""
+    def __init__(self, admittance: sparse.csr_array, slack: Ints) -> None:
+        self.admittance, self.slack = admittance, slack
+        self.free: Ints = np.setdiff1d(np.arange(admittance.shape[0]), slack)
+        self.free_admittance = admittance[self.free][:, self.free].tocoo()
 
-        self.substations = net.ext_grid[net.ext_grid.in_service & net.ext_grid.bus.isin(self.buses)]
-        self.slack: Ints = self.node_of_bus[self.positions(self.substations.bus.to_numpy(int))]
-        self.node_of_bus[self.dead] = self.slack[0]  # where no limit and no loss depends on it
-        if len(set(self.slack)) < len(self.slack):
-            raise InputError("two external grids feed one bus. Take one out of service.")
-        self.free: Ints = np.setdiff1d(np.arange(self.node_count), self.slack)
-        self.free_admittance = self.admittance[self.free][:, self.free].tocoo()
-        self.impedance = splu(self.free_admittance.tocsc())
-        self.idle_voltage: Phasors = np.array(case["V"], dtype=complex)
-        self.idle_voltage[self.free] = -self.impedance.solve(
-            self.admittance[self.free][:, self.slack] @ self.idle_voltage[self.slack]
+    @cached_property
+    def impedance(self) -> SuperLU:
+        # The pattern is symmetric, and this order leaves a radial network without any fill.
+        return splu(
+            self.free_admittance.tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            options={"SymmetricMode": True},
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "impedance"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """The supplied part of a network. Arrays "by bus" follow `buses`. It never changes."""
+
+    net: Any
+    """The description that it was made from."""
+    nodes: Nodes
+    slack_voltage: Phasors
+    substations: pd.DataFrame
+    """A row for each slack node: its `bus`, and limits such as `max_p_mw` where it has them."""
+    held: Ints
+    """The nodes at which a generator holds the size of the voltage, at `held_vm_pu`."""
+    held_vm_pu: Floats
+    current_mva: Phasors
+    impedance_mva: Phasors
+    buses: Ints
+    dead: Bools
+    """The buses that have no supply. Nothing may be drawn there."""
+    node_of_bus: Ints
+    min_vm_pu: Floats
+    max_vm_pu: Floats
+    branches: dict[str, Branches]
+    """All that has a rating, by the kind of its limit."""
+
+    @property
+    def admittance(self) -> sparse.csr_array:
+        return self.nodes.admittance
+
+    @property
+    def node_count(self) -> int:
+        return int(self.admittance.shape[0])
+
+    @property
+    def slack(self) -> Ints:
+        return self.nodes.slack
+
+    @property
+    def free(self) -> Ints:
+        return self.nodes.free
+
+    @property
+    def free_admittance(self) -> sparse.coo_array:
+        return self.nodes.free_admittance
+
+    @property
+    def lines(self) -> Branches:
+        return self.branches["line"]
+
+    @property
+    def transformers(self) -> Branches:
+        return self.branches["transformer"]
+
+    @cached_property
+    def idle_voltage(self) -> Phasors:
+        """With nothing drawn, and no generator holding a voltage."""
+        voltage = np.zeros(self.node_count, dtype=complex)
+        voltage[self.slack] = self.slack_voltage
+        voltage[self.free] = -self.nodes.impedance.solve((self.admittance @ voltage)[self.free])
+        return voltage
+
+    @cached_property
+    def depends_on_voltage(self) -> bool:
+        return bool(self.current_mva.any() or self.impedance_mva.any())
+
+    def drawn_mva(self, load_mva: Phasors, voltage: Phasors) -> Phasors:
+        """By node, what a load that is given at rated voltage draws at `voltage`."""
+        if not self.depends_on_voltage:
+            return load_mva
+        size = np.abs(voltage)
+        return load_mva + self.current_mva * (size - 1) + self.impedance_mva * (size**2 - 1)
+
+    def at_substation_voltage(self, vm_pu: float) -> "Grid":
+        return replace(self, slack_voltage=vm_pu * np.exp(1j * np.angle(self.slack_voltage)))
+
+    def with_dependence(self, current_mva: Phasors, impedance_mva: Phasors) -> "Grid":
+        return replace(self, current_mva=current_mva, impedance_mva=impedance_mva)
 
     def positions(self, buses: Ints) -> Ints:
         """Where each bus stands in `self.buses`."""
@@ -103,9 +168,9 @@ class Grid:
     def by_node(self, power_by_bus: Phasors) -> Phasors:
         return sum_power_by(self.node_of_bus, power_by_bus, self.node_count)
 
-    def substation_limit(self, column: str) -> Floats:
+    def substation_limit(self, name: str) -> Floats:
         """`min_p_mw`, `max_q_mvar` and so on for each substation; NaN where there is none."""
-        return _column(self.substations, column, np.nan)
+        return column(self.substations, name, np.nan)
 
     def nominal_mva(self, element: str) -> tuple[Ints, Phasors]:
         """The buses that have a "load" or an "sgen", and the total of those at each."""
@@ -127,86 +192,6 @@ class Grid:
         return totals.index.to_numpy(int), totals.to_numpy(complex)
 
 
-def _column(table: pd.DataFrame, name: str, default: float) -> Floats:
+def column(table: pd.DataFrame, name: str, default: float) -> Floats:
     values = table[name].to_numpy(float, na_value=np.nan) if name in table else np.nan
     return np.where(np.isnan(values), np.full(len(table), default), values)
-
-
-def _refuse_unmodelled(net: pp.pandapowerNet) -> None:
-    for name, table in net.items():
-        is_element = isinstance(table, pd.DataFrame) and "in_service" in table
-        if is_element and name not in _MODELLED and table.in_service.any():
-            raise InputError(
-                f"the network has '{name}' elements, which gridbazaar does not model. "
-                "Take them out of service, or replace them with loads or static generators."
-            )
-    loads = net.load[net.load.in_service]
-    if (dependent := loads.filter(regex="^const_").fillna(0).any(axis=1)).any():
-        raise InputError(
-            f"load {dependent.idxmax()} depends on voltage, but loads are modelled at constant "
-            "power. Set its const_z and const_i shares to 0."
-        )
-    if not net.ext_grid.in_service.any():
-        raise InputError("the network has no external grid in service. Add one at its substation.")
-
-
-def run_pandapower(net: pp.pandapowerNet, **options: float) -> None:
-    """Its usual start is a DC flow, which a line with no reactance does not have."""
-    no_reactance = (net.line.in_service & (net.line.x_ohm_per_km == 0)).any()
-    if no_reactance:
-        reactance = net.line.x_ohm_per_km.copy()
-        net.line["x_ohm_per_km"] = reactance.where(reactance != 0, net.line.r_ohm_per_km)
-        pp.rundcpp(net, numba=False)
-        net.line["x_ohm_per_km"], angles = reactance, net.res_bus.va_degree.fillna(0)
-        pp.runpp(net, numba=False, init_va_degree=angles, init_vm_pu="flat", **options)
-    else:
-        pp.runpp(net, numba=False, **options)
-
-
-def _solve_without_load(net: pp.pandapowerNet) -> pp.pandapowerNet:
-    idle = copy.deepcopy(net)
-    idle.load["in_service"] = idle.sgen["in_service"] = False
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            run_pandapower(idle)
-    except Exception as error:  # pandapower has no common base for its errors
-        raise InputError(
-            f"pandapower cannot solve the network even without load ({error}). "
-            "pandapower.diagnostic can find the cause."
-        ) from None
-    if "V" not in idle._ppc["internal"]:
-        raise InputError("the network has no bus beyond its substation. Add a line.")
-    return idle
-
-
-def _branches(net: pp.pandapowerNet, element: str) -> Branches:
-    table, case = net[element], net._ppc["internal"]
-    rows = net._pd2ppc_lookups["branch"].get(element, (0, 0))[0] + np.arange(len(table))
-    live: Bools = case["branch_is"][rows]
-    case_rows = (np.cumsum(case["branch_is"]) - 1)[rows] * live
-    sides = ("from", "to") if element == "line" else ("hv", "lv")
-
-    def end(position: int, side: str, admittance: Any) -> BranchEnd:
-        bus_kv = net.bus.vn_kv.loc[table[f"{side}_bus"]].to_numpy(float)
-        if element == "line":
-            rated_mva = np.sqrt(3) * bus_kv * _column(table, "max_i_ka", np.inf)
-        else:
-            rated_mva = _column(table, "sn_mva", np.inf) * bus_kv / table[f"vn_{side}_kv"].values
-        rated_mva = rated_mva * _column(table, "df", 1) * _column(table, "parallel", 1)
-        if (unusable := live & (rated_mva <= 0)).any():
-            raise InputError(
-                f"{element} {table.index[unusable][0]} is rated at zero. "
-                "Give it a rating, or NaN for none."
-            )
-        current = sparse.csr_array(admittance)[case_rows].multiply(live[:, None] * case["baseMVA"])
-        node = case["branch"][case_rows, position].real.astype(int)
-        return BranchEnd(node, current.tocsr(), 100 / np.where(live, rated_mva, np.inf))
-
-    pairs = zip(table[f"{sides[0]}_bus"], table[f"{sides[1]}_bus"], strict=True)
-    return Branches(
-        index=table.index.to_numpy(int),
-        names=tuple(f"{first}-{second}" for first, second in pairs),
-        in_service=live,
-        ends=(end(0, sides[0], case["Yf"]), end(1, sides[1], case["Yt"])),
-        max_loading_percent=_column(table, "max_loading_percent", 100.0),
-    )

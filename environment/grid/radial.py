@@ -7,6 +7,7 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.grid import Grid
 
 _MOST_CELLS = 20_000_000
@@ -46,7 +47,7 @@ class Switchable:
         net.line["in_service"] = net.line.from_bus.isin(grid.buses) & net.line.to_bus.isin(
             grid.buses
         )
-        self.meshed = meshed = Grid(copy.deepcopy(net))
+        self.meshed = meshed = as_grid(copy.deepcopy(net))
         self.usable, self.start = meshed.lines.in_service, ~grid.lines.in_service
         self._lines = self.usable.size
         parts = [(meshed.lines, self.usable), (meshed.transformers, meshed.transformers.in_service)]
@@ -86,7 +87,7 @@ class Switchable:
     def grid(self, topology: Bools) -> Grid:
         net = copy.deepcopy(self._net)
         net.line["in_service"] = ~topology
-        return Grid(net)
+        return as_grid(net)
 
     def every_topology(self) -> Bools | None:
         """None if there are too many."""

@@ -4,6 +4,7 @@ import pandapower as pp
 from pydantic import Field, PositiveFloat
 
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.networks import fuse_ideal_lines, lines_between, load_network
 from gridbazaar.environment.inputs.ceilings import MOST_BUSES, refuse_above
@@ -47,7 +48,7 @@ def build_grid(settings: GridSettings, journal: Journal) -> Grid:
             "notice", f"lines {lines} have no impedance, and act as switches with no limit"
         )
     with located("grid.source"):
-        grid = Grid(net)
+        grid = as_grid(net)
     if (crossed := grid.min_vm_pu > grid.max_vm_pu).any():
         raise InputError(
             f"grid: at bus {grid.buses[crossed][0]}, min_vm_pu is above max_vm_pu. Lower it."

@@ -4,13 +4,13 @@ import pytest
 from feeders import chain, limits_of, network, random_feeder
 
 from gridbazaar import InputError
-from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.environment.grid.sensitivity import Sensitivity
 
 
 def nominal_flow(net, scale=1.0):
-    grid = Grid(net)
+    grid = as_grid(net)
     return solve_flow(grid, scale * grid.by_node(grid.by_bus(*grid.nominal_mva("load"))))
 
 
@@ -63,7 +63,7 @@ def test_switches_shunts_and_a_second_substation_mean_what_they_do_in_pandapower
     pp.create_shunt(net, 1, q_mvar=-0.3, p_mw=0.01)
     pp.create_loads(net, [0, 2, 3, 4, fused], 0.5, 0.2)
     assert_matches_pandapower(net)
-    assert dead not in Grid(net).buses
+    assert dead not in as_grid(net).buses
 
 
 def test_a_load_beyond_voltage_collapse_raises():
@@ -90,7 +90,6 @@ def test_limit_gradients_equal_finite_differences():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda net: pp.create_gen(net, 1, 0.1), "'gen' elements"),
         (lambda net: pp.create_storage(net, 1, 0.1, 1), "'storage' elements"),
         (lambda net: pp.create_load(net, 1, 0.1, const_z_p_percent=50), "depends on voltage"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no external grid"),
@@ -101,4 +100,4 @@ def test_what_is_not_modelled_is_refused(change, cause):
     net = chain()
     change(net)
     with pytest.raises(InputError, match=cause):
-        Grid(net)
+        as_grid(net)

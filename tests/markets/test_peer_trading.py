@@ -4,8 +4,8 @@ from feeders import chain
 
 from gridbazaar.agents.aggregators.virtual_battery import within_margins
 from gridbazaar.environment.devices.storage import Store
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.distances import loss_mw_per_mw2
-from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.markets.peer.admm import ADMM
 from gridbazaar.markets.peer.central import solve_centrally
 from gridbazaar.markets.peer.planning import plan_around
@@ -150,5 +150,5 @@ def test_a_charge_beyond_the_margin_still_leaves_a_feasible_plan():
 
 
 def test_distance_is_the_resistance_of_the_path_over_the_voltage_squared():
-    distances = loss_mw_per_mw2(Grid(chain(4, r_ohm=0.5)), np.array([1, 3]))
+    distances = loss_mw_per_mw2(as_grid(chain(4, r_ohm=0.5)), np.array([1, 3]))
     assert distances == pytest.approx(np.array([[0, 1], [1, 0]]) / 10**2)

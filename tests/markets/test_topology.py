@@ -7,14 +7,14 @@ import pytest
 from feeders import chain, network, random_feeder
 
 from gridbazaar import InputError
-from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.radial import Switchable
 from gridbazaar.markets.hubs.topology.cone import best_topology
 from gridbazaar.markets.hubs.topology.search import Planner
 
 
 def switchable(net):
-    grid = Grid(net)
+    grid = as_grid(net)
     switched = Switchable(grid)
     return switched, switched.meshed.by_node(grid.by_bus(*grid.nominal_mva("load")))
 
@@ -141,4 +141,4 @@ def test_a_network_that_starts_meshed_is_refused():
     net = network("ieee33")
     net.line["in_service"] = True
     with pytest.raises(InputError, match="does not start radial"):
-        Switchable(Grid(net))
+        Switchable(as_grid(net))
