@@ -9,24 +9,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gridbazaar.analysis.folder import RunFolder, column_names, stretches
+from gridbazaar.analysis.folder import RunFolder, edited_parts, pieces
 from gridbazaar.simulation.store.folder import atomically, refuse_if_used
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
 def export(run: RunFolder, out: Path, tables: Sequence[str] = ()) -> list[Path]:
-    """A file for each table, written a stretch of rounds at a time."""
+    """A file for each table, written a part at a time. A damaged table stops it beforehand."""
     refuse_if_used(out)
-    heads = {name: column_names(run, name) for name in tables or run.tables}
+    names = list(dict.fromkeys(tables or run.tables))
+    edited_parts(run, names)
     out.mkdir(parents=True, exist_ok=True)
-    for name, head in heads.items():
-        by_round = [{"round": rounds} for rounds in stretches(run)]
-        pieces = by_round if "round" in head and by_round else [{}]
+    for name in names:
         with atomically(out / f"{name}.csv") as draft, draft.open("wb") as file:
-            for number, where in enumerate(pieces):
-                _write(run.table(name, where=where), file, number == 0)
-    return [out / f"{name}.csv" for name in heads]
+            for number, piece in enumerate(pieces(run, name)):
+                _write(piece.to_pandas(), file, number == 0)
+    return [out / f"{name}.csv" for name in names]
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:

@@ -1,19 +1,23 @@
 """A run folder, opened for reading."""
 
-import json
 import os
 import tomllib
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.simulation.store import folder as layout
+from gridbazaar.simulation.store import parts
+from gridbazaar.simulation.store.manifest import DamageError, check_counts, read_manifest
 
 
 class RunFolder:
@@ -21,20 +25,11 @@ class RunFolder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).resolve()
-        if not (self.path / layout.MANIFEST).is_file():
-            raise InputError(
-                f"{path}: is not a run folder, as it has no {layout.MANIFEST}. "
-                "Give the folder that `gridbazaar run` printed."
-            )
-        self.manifest: dict[str, Any] = self.parse(layout.MANIFEST, json.loads)
-        needed = {"format_version", "status", "rounds_done", "tables"}
-        if isinstance(self.manifest, dict) and self.manifest.get("format_version", 1) != 1:
-            raise InputError(
-                f"{path}: has format {self.manifest['format_version']}, and this gridbazaar reads "
-                f"format {layout.FORMAT_VERSION}. Upgrade gridbazaar."
-            )
-        if not isinstance(self.manifest, dict) or not needed <= self.manifest.keys():
-            raise InputError(f"{path}: its {layout.MANIFEST} is not that of a gridbazaar run.")
+        self.manifest: dict[str, Any] = read_manifest(Path(path))
+        check_counts(Path(path), self.manifest)
+        for name in (layout.SCENARIO, layout.NETWORK, layout.SUMMARY):
+            layout.inside(self.path, name)
+        self._tables: dict[str, _StoredTable] = {}
 
     def __repr__(self) -> str:
         return f"<Run {self.path.name}: {self.manifest['status']}>"
@@ -56,20 +51,13 @@ class RunFolder:
         columns: Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """A table, or its rows whose columns hold given values: `where={"round": range(8)}`."""
-        dataset = self._dataset(name)
-        names = dataset.schema.names
-        try:
-            for column in (*(where or ()), *(columns or ())):
-                if column not in names:
-                    raise InputError(f"{name} has no column '{column}'. {suggest(column, names)}")
-            chosen = ds.scalar(True)
-            if "round" in names and self.manifest["status"] != "complete":
-                chosen = ds.field("round") < self.manifest["rounds_done"]
-            for column, wanted in (where or {}).items():
-                chosen &= _matches(column, wanted)
-            return dataset.to_table(filter=chosen, columns=columns and list(columns)).to_pandas()
-        except (OSError, pa.ArrowInvalid) as error:
-            raise InputError(f"{self.path / name}: cannot be read: {error}") from None
+        stored = self._stored(name)
+        names = stored.schema.names
+        for column in (*(where or ()), *(columns or ())):
+            if column not in names:
+                raise InputError(f"{name} has no column '{column}'. {suggest(column, names)}")
+        stretches = stored.near((where or {}).get("round"))
+        return stored.read(stretches, where or {}, columns and list(columns)).to_pandas()
 
     def history(self, agent_id: str) -> pd.DataFrame:
         """One row for each recorded round: the time, the agent's state and its money."""
@@ -79,22 +67,67 @@ class RunFolder:
         times = self.table("environment", columns=["round", "time"])
         return times.merge(states, on="round").join(money, on="round")
 
-    def _dataset(self, name: str) -> ds.Dataset:
-        if name not in self.tables or not name.isidentifier():
-            raise InputError(f"{self.path}: has no table '{name}'. {suggest(name, self.tables)}")
-        try:
-            dataset = ds.dataset(self.path / name, format="parquet")
-            if not dataset.schema.names:
-                raise FileNotFoundError("it has no parts")
-        except (OSError, pa.ArrowInvalid) as error:
-            raise InputError(f"{self.path / name}: cannot be read: {error}") from None
-        return dataset
-
     def parse(self, name: str, parser: Any) -> Any:
+        return layout.parse(self.path, name, parser)
+
+    @cached_property
+    def _stretches(self) -> list[parts.Stretch]:
+        return parts.counted(self.path, self.manifest)
+
+    def _stored(self, name: str) -> "_StoredTable":
+        if name not in self.tables:
+            raise InputError(f"{self.path}: has no table '{name}'. {suggest(name, self.tables)}")
+        if name not in self._tables:
+            done = self.manifest["rounds_done"]
+            self._tables[name] = _StoredTable(self.path, name, self._stretches, done)
+        return self._tables[name]
+
+
+class _StoredTable:
+    """The counted parts of one table. Each is checked when it is first read."""
+
+    def __init__(self, folder: Path, name: str, stored: Sequence[parts.Stretch], done: int) -> None:
+        self._folder, self._name, self._done = folder, name, done
+        self.stretches = [stretch for stretch in stored if name in stretch.seals]
+        self.as_written: dict[int, bool] = {}
+        if not self.stretches:
+            raise DamageError(folder, name, "has no parts")
+        # A table can gain columns as its run goes, and never loses one.
+        self.schema = pq.read_schema(self.checked(self.stretches[-1])).remove_metadata()
+
+    def checked(self, stretch: parts.Stretch) -> str:
+        if stretch.first not in self.as_written:
+            self.as_written[stretch.first] = parts.check_part(self._folder, self._name, stretch)
+        return str(self._folder / parts.part_name(self._name, stretch.first))
+
+    def near(self, rounds: Any) -> Sequence[parts.Stretch]:
+        """The parts that can hold those rounds. A row made between rounds may be in either."""
+        if isinstance(rounds, Integral):
+            rounds = range(int(rounds), int(rounds) + 1)
+        if not isinstance(rounds, range) or rounds.step != 1:
+            return self.stretches
+        first = bisect_left(self.stretches, rounds.start, key=lambda stretch: stretch.stop)
+        stop = bisect_right(self.stretches, rounds.stop, key=lambda stretch: stretch.first)
+        return self.stretches[first:stop]
+
+    def read(
+        self,
+        stretches: Sequence[parts.Stretch],
+        where: Mapping[str, Any],
+        columns: Sequence[str] | None = None,
+    ) -> pa.Table:
+        paths, chosen = [self.checked(stretch) for stretch in stretches], ds.scalar(True)
         try:
-            return parser((self.path / name).read_text(encoding="utf-8"))
-        except (OSError, ValueError) as error:
-            raise InputError(f"{self.path / name}: cannot be read: {error}") from None
+            dataset = ds.dataset(paths, self.schema, format="parquet")
+            if "round" in self.schema.names:
+                chosen = ds.field("round") < self._done
+            elif self._done == 0 and (seal := self.stretches[0].seals[self._name]):
+                dataset = ds.dataset(dataset.head(seal.rows))  # the first rounds may be in it too
+            for column, wanted in where.items():
+                chosen &= _matches(column, wanted)
+            return dataset.to_table(filter=chosen, columns=columns)
+        except parts.UNREADABLE as error:
+            raise InputError(f"{self._folder / self._name}: cannot be read: {error}") from None
 
 
 def find_agent(run: RunFolder, agent_id: str) -> dict[str, Any]:
@@ -122,16 +155,31 @@ def main_prices(run: RunFolder) -> dict[str, str]:
 
 
 def column_names(run: RunFolder, table: str) -> list[str]:
-    return list(run._dataset(table).schema.names)
+    return list(run._stored(table).schema.names)
 
 
 def stretches(run: RunFolder) -> Iterator[range]:
     """The run's rounds in the groups in which they are stored, which each fit in memory."""
     done = run.manifest["rounds_done"]
-    starts = sorted({0, *layout.parts(run.path, "environment")})
-    for start, stop in zip(starts, [*starts[1:], done], strict=True):
-        if start < done:
-            yield range(start, min(stop, done))
+    return (range(each.first, min(each.stop, done)) for each in run._stretches if each.first < done)
+
+
+def pieces(run: RunFolder, table: str) -> Iterator[pa.Table]:
+    """All of a table, a part at a time."""
+    stored = run._stored(table)
+    return (stored.read([stretch], {}) for stretch in stored.stretches)
+
+
+def edited_parts(run: RunFolder, tables: Sequence[str] = ()) -> list[Path]:
+    """The parts that another program has written anew. Raises if any part is damaged."""
+    edited = []
+    for name in tables or run.tables:
+        stored = run._stored(name)
+        for stretch in stored.stretches:
+            stored.checked(stretch)
+            if not stored.as_written[stretch.first]:
+                edited.append(parts.part_name(name, stretch.first))
+    return edited
 
 
 def _matches(column: str, wanted: Any) -> ds.Expression:

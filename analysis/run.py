@@ -1,12 +1,15 @@
 """A run as its user meets it: the folder, with its summary, figures and report."""
 
+import json
 import os
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridbazaar.analysis.folder import RunFolder
-from gridbazaar.analysis.summary import stated_summary
+from gridbazaar.analysis.summary import stated_summary, summarise
+from gridbazaar.environment.errors import InputError
+from gridbazaar.simulation.store.folder import SUMMARY, write_json
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -30,3 +33,14 @@ class Run(RunFolder):
         from gridbazaar.analysis.report.page import write_report
 
         return write_report(self, None if path is None else Path(path), round_)
+
+
+def finished_run(folder: Path) -> Run:
+    """The run that was just written. If it is complete, its folder gets the summary."""
+    run = Run(folder)
+    if run.manifest["status"] == "complete":
+        try:
+            run.parse(SUMMARY, lambda text: dict(json.loads(text)))
+        except (InputError, TypeError):
+            write_json(run.path / SUMMARY, summarise(run))
+    return run

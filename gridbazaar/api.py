@@ -5,9 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gridbazaar.analysis.run import Run
+from gridbazaar.analysis.run import Run, finished_run
 from gridbazaar.environment.errors import InputError
-from gridbazaar.simulation.store.folder import SUMMARY, write_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +40,7 @@ def build(scenario: "ScenarioLike", overrides: Mapping[str, Any] | None = None) 
 
 
 def resume(path: str | os.PathLike[str]) -> Run:
-    """Finish a run that was stopped. Its tables come out as those of an unbroken run."""
+    """Finish a stopped run or mend a damaged one. Its tables become those of an unbroken run."""
     return _resume(path)
 
 
@@ -81,20 +80,13 @@ def _run(
     from gridbazaar.simulation.runner import simulate
     from gridbazaar.simulation.scenario.study import load_study
 
-    return _finished(
+    return finished_run(
         simulate(load_study(scenario, overrides), None if out is None else Path(out), on_round)
     )
 
 
 def _resume(path: str | os.PathLike[str], on_round: "OnRound | None" = None) -> Run:
-    Run(path)  # refuses what is not a run folder
     from gridbazaar.simulation.runner import carry_on
 
     carry_on(Path(path), on_round)
-    return _finished(Path(path))
-
-
-def _finished(folder: Path) -> Run:
-    result = Run(folder)
-    write_json(result.path / SUMMARY, result.summary)
-    return result
+    return finished_run(Path(path))

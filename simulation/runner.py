@@ -1,30 +1,22 @@
 """Runs a scenario into a run folder, from its start or from where it stopped."""
 
-import hashlib
-import json
-import platform
-import shutil
+import tomllib
 from collections.abc import Callable
-from contextlib import suppress
-from importlib.metadata import version
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import pandapower as pp
-import pandas as pd
-import tomli_w
-
-from gridbazaar._version import __version__
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.inputs.ceilings import MOST_ROUNDS
 from gridbazaar.simulation.model import GridModel
-from gridbazaar.simulation.scenario.overrides import assign
 from gridbazaar.simulation.scenario.study import Study, load_study
+from gridbazaar.simulation.store import contents, parts
 from gridbazaar.simulation.store import folder as layout
-from gridbazaar.simulation.store.recorder import Recorder
+from gridbazaar.simulation.store.manifest import DamageError, check_counts, read_manifest
+from gridbazaar.simulation.store.recorder import Recorder, begin_tables
+from gridbazaar.simulation.store.replay import Replay
 
 OnRound = Callable[[Path, int, int], None]  # the folder, rounds done, rounds in all
-
-_LIBRARIES = ("mesa", "numpy", "scipy", "pandas", "pandapower", "pvlib", "daqp", "highspy", "cvxpy")
 
 
 def simulate(study: Study, out: Path | None, on_round: OnRound | None = None) -> Path:
@@ -32,97 +24,160 @@ def simulate(study: Study, out: Path | None, on_round: OnRound | None = None) ->
     if out is not None:
         layout.refuse_if_used(out)
     model = GridModel(study)
-    folder = layout.create_folder(out, study.name)
-    with layout.locked(folder):
-        _record(model, folder, _describe(model, folder), on_round)
-    return folder
+    return _record(model, Recorder.open(model, out, by_hand=False), on_round)
 
 
 def carry_on(folder: Path, on_round: OnRound | None = None) -> None:
-    """A run is repeatable, so its state is rebuilt by running its stored rounds again."""
-    with layout.locked(folder):
-        manifest = json.loads((folder / layout.MANIFEST).read_text(encoding="utf-8"))
-        if manifest["status"] == "complete":
+    """A run is repeatable, so its state and any damaged file are rebuilt by running it again."""
+    layout.finish_creating(folder)
+    with suppress(DamageError):
+        read_manifest(folder)  # refuses what is not a run folder, before a lock is left in it
+    with ExitStack() as lock:
+        lock.enter_context(layout.locked(folder))
+        for path in folder.rglob("*"):
+            layout.inside(folder, path.relative_to(folder))
+        try:
+            manifest = read_manifest(folder)
+        except DamageError:
+            manifest = None
+        if manifest and manifest["status"] == "complete" and _is_sound(folder, manifest):
             return
-        study = load_study(folder / layout.SCENARIO)
-        for key, path in study.input_files.items():
-            if path.is_file() and _sha256(path) != manifest["inputs"][key]["sha256"]:
-                raise InputError(
-                    f"{path}: has changed since the run began. Restore it, or run anew."
-                )
-        model = GridModel(study)
-        stored = pd.read_parquet(folder / "feeder", columns=["import_mw"]).import_mw
-        for round_ in range(manifest["rounds_done"]):
-            if on_round:
-                on_round(folder, round_, manifest["rounds"])
-            model.step()
-            if abs(model.table("feeder").import_mw[0] - stored[round_]) > 1e-9:
-                raise InputError(
-                    f"{folder}: round {round_} does not come out as it was stored, so the run "
-                    "cannot be continued. "
-                    f"Use the versions in its {layout.MANIFEST}, or run anew."
-                )
-        for name, path in study.plugins.files.items():  # a strategy that failed may be mended
-            if (entry := manifest["inputs"].get(name)) and entry["sha256"] != _sha256(path):
-                entry |= {"sha256": _sha256(path), "edited_before_round": manifest["rounds_done"]}
-        _record(model, folder, manifest, on_round)
+        model = GridModel(_study_of(folder, manifest))
+        manifest = manifest or _lost_manifest(model, folder)
+        manifest = _catch_up(model, folder, manifest, on_round)
+        recorder = Recorder(model, folder, manifest, lock.pop_all())
+    _record(model, recorder, on_round)
 
 
-def _record(
-    model: GridModel, folder: Path, manifest: dict[str, Any], on_round: OnRound | None
-) -> None:
-    recorder = Recorder(folder, model.world, manifest, model.setup_rows)
+def _record(model: GridModel, recorder: Recorder, on_round: OnRound | None) -> Path:
     try:
         while True:
             if on_round:
-                on_round(folder, model.round, manifest["rounds"])
+                on_round(recorder.folder, model.round, model.study.scenario.time.rounds)
             if not model.running:
-                break
+                return recorder.finish()
             model.step()
             recorder.add_round(model.latest_rows)
-        recorder.finish("complete")
     except BaseException as error:
         with suppress(OSError):  # a full disk must not hide the error that stopped the run
-            recorder.finish("stopped" if isinstance(error, KeyboardInterrupt) else "failed")
+            recorder.finish(failed=not isinstance(error, KeyboardInterrupt))
         raise
 
 
-def _describe(model: GridModel, folder: Path) -> dict[str, Any]:
-    """Write the scenario, the user's code and the network, and return the manifest."""
-    study, inputs = model.study, {}
-    scenario = study.scenario.model_dump(exclude_none=True)
+def _is_sound(folder: Path, manifest: dict[str, Any]) -> bool:
+    try:
+        check_counts(folder, manifest)
+        for stretch in parts.counted(folder, manifest):
+            for table in stretch.seals:
+                parts.check_part(folder, table, stretch)
+    except DamageError:
+        return False
+    return _has_network(folder, manifest)
+
+
+def _has_network(folder: Path, manifest: dict[str, Any]) -> bool:
+    try:
+        found = contents.digest(folder, layout.NETWORK)
+    except InputError:
+        return False
+    return bool(manifest.get("sha256", {}).get(layout.NETWORK, found) == found)
+
+
+def _study_of(folder: Path, manifest: dict[str, Any] | None) -> Study:
+    """Format 1 names its inputs where they were. A later format may name none but its own."""
+    version = manifest["format_version"] if manifest else _format_of(folder)
+    listed = layout.parse(folder, layout.SCENARIO, tomllib.loads).get("import_paths", [])
+    if version > 1 and listed not in ([], [layout.CODE]):
+        raise InputError(
+            f"{folder / layout.SCENARIO}: import_paths leads outside the run's own {layout.CODE}/. "
+            "Restore it, or run anew."
+        )
+    study = load_study(folder / layout.SCENARIO)
     for key, path in study.input_files.items():
-        inputs[key] = {"path": str(path), "sha256": _sha256(path)}
-        if study.spool and path.parent == Path(study.spool.name).resolve():
-            (folder / "inputs").mkdir(exist_ok=True)
-            shutil.copy(path, folder / "inputs")
-            inputs[key]["path"] = f"inputs/{path.name}"
-            assign(scenario, key, inputs[key]["path"])
-    for name, path in study.plugins.files.items():
-        copy = folder / layout.CODE / name
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(path, copy)
-        inputs[name] = {"path": f"{layout.CODE}/{name}", "sha256": _sha256(copy)}
-    scenario["import_paths"] = [layout.CODE] if study.plugins.files else []
-    layout.write_text(folder / layout.SCENARIO, tomli_w.dumps(scenario))
-    layout.write_text(folder / layout.NETWORK, pp.to_json(model.world.environment.grid.net))
-    return {
-        "format_version": layout.FORMAT_VERSION,
-        "status": "running",
-        "name": study.name,
-        "seed": study.scenario.seed,
-        "rounds": study.scenario.time.rounds,
-        "rounds_done": 0,
-        "priced_by": model.world.closer,
-        "tables": sorted(model.world.journal.tables),
-        "versions": {
-            "gridbazaar": __version__,
-            "python": platform.python_version(),
-            **{library: version(library) for library in _LIBRARIES},
-        },
-        "inputs": inputs,
+        if version > 1:
+            layout.inside(folder, path)
+        entry = manifest["inputs"].get(key) if manifest else None
+        if entry and path.is_file() and contents.sha256(path) != entry["sha256"]:
+            raise InputError(f"{path}: has changed since the run began. Restore it, or run anew.")
+    return study
+
+
+def _format_of(folder: Path) -> int:
+    return layout.FORMAT_VERSION if (folder / layout.INDEX).exists() else 1
+
+
+def _lost_manifest(model: GridModel, folder: Path) -> dict[str, Any]:
+    """It counts every round that there is word of, and the replay shows if that is right."""
+    files, home = model.study.input_files | model.study.plugins.files, folder.resolve()
+    inputs = {
+        key: {
+            "path": path.relative_to(home).as_posix() if path.is_relative_to(home) else str(path),
+            "sha256": contents.sha256(path),
+        }
+        for key, path in files.items()
+    }
+    names = (path.name for path in folder.iterdir() if path.name.isidentifier())
+    return contents.new_manifest(model, inputs) | {
+        "format_version": _format_of(folder),
+        "name": home.name,
+        "rounds_done": MOST_ROUNDS,
+        "tables": sorted(name for name in names if parts.on_disk(folder, name)),
+        "mended": [layout.MANIFEST],
     }
 
 
-def _sha256(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+def _catch_up(
+    model: GridModel, folder: Path, manifest: dict[str, Any], on_round: OnRound | None
+) -> dict[str, Any]:
+    """Bring the model to where the folder is, and the folder in order. Returns its manifest."""
+    rounds, by_hand = model.study.scenario.time.rounds, manifest.get("by_hand")
+    claimed = {"rounds_done": rounds} if manifest["status"] == "complete" else {}
+    stored = parts.survey(folder, manifest | claimed, beyond=bool(by_hand))
+    done = stored[-1].stop
+    if done > rounds or (by_hand and done < manifest["rounds_done"]):
+        raise InputError(
+            f"{folder}: holds {done} rounds, its {layout.MANIFEST} counts "
+            f"{manifest['rounds_done']} and its scenario has {rounds}, so the run cannot be "
+            f"continued, and is left as it was. Run its {layout.SCENARIO} anew."
+        )
+    network = None if _has_network(folder, manifest) else contents.network_text(model)
+    replay = Replay(model, folder, manifest)
+    try:
+        for stretch in stored if done else ():
+            rows = []
+            for round_ in range(stretch.first, stretch.stop):
+                if on_round:
+                    on_round(folder, round_, rounds)
+                model.step()
+                rows.append(model.latest_rows)
+            replay.check(stretch, rows)
+        scenario = contents.digest(folder, layout.SCENARIO)
+        if manifest.get("sha256", {}).get(layout.SCENARIO, scenario) != scenario:
+            raise InputError(
+                f"{folder / layout.SCENARIO}: has changed since the run began. Restore it, or run "
+                "it anew."
+            )
+        mended = replay.commit()
+    finally:
+        replay.discard()
+
+    manifest = manifest | {"status": "running", "rounds": rounds, "rounds_done": done}
+    if network is not None:
+        layout.write_text(folder / layout.NETWORK, network)
+        mended.append(layout.NETWORK)
+    if manifest["format_version"] > 1:
+        manifest["sha256"] = contents.digests(folder)
+    if mended:
+        manifest["mended"] = [*manifest.get("mended", []), *mended]
+    for name, path in model.study.plugins.files.items():  # a strategy that failed may be mended
+        if (entry := manifest["inputs"].get(name)) and entry["sha256"] != contents.sha256(path):
+            entry |= {"sha256": contents.sha256(path), "edited_before_round": done}
+    (folder / layout.SUMMARY).unlink(missing_ok=True)
+    layout.write_json(folder / layout.MANIFEST, manifest)
+    for place in folder.iterdir():
+        for first in parts.on_disk(folder, place.name) if place.name.isidentifier() else ():
+            if first >= done:  # written, but never counted
+                (folder / parts.part_name(place.name, first)).unlink()
+    if done == 0:
+        begin_tables(model, folder, manifest)
+    return manifest

@@ -48,7 +48,6 @@ def reproduce(
     if name is not None and name not in STUDIES:
         raise InputError(f"{name}: there is no such study. {suggest(name, STUDIES)}")
     names, folder = list(STUDIES) if name is None else [name], create_folder(out, "reproduce")
-    (folder / "manifest.json").unlink(missing_ok=True)  # it is no run folder
     say(f"{_RULE}\n")
     for done, each in enumerate(names):
         on_study(done, len(names))

@@ -16,29 +16,37 @@ class ArrowTables:
     """Text and agent ids stay dictionary-encoded, so no string is made for each row."""
 
     def __init__(self, world: World) -> None:
+        """It knows the agents of this moment, so another thread may use it while more join."""
         self._agent_ids = pa.array(world.agent_ids, pa.string())
         self._time = pa.timestamp("us", tz=world.environment.clock.start.isoformat()[-6:])
+
+    @property
+    def agent_count(self) -> int:
+        return len(self._agent_ids)
 
     def convert(self, table: Table, batches: Sequence[Rows]) -> pa.Table:
         return pa.table({column.name: self._column(column, batches) for column in table.columns})
 
     def _column(self, column: Column, batches: Sequence[Rows]) -> pa.Array:
-        name = column.name
-        fill = {"float": np.nan, "int": 0, "bool": False}.get(column.type)
-        values = [b.values[name] if fill is None else b.values.get(name, fill) for b in batches]
+        """A value that a batch does not give is NaN in a column of floats, and null elsewhere."""
+        values = [batch.values.get(column.name) for batch in batches]
+        missing = [value is None and column.type != "float" for value in values]
+        mask = _join(missing, batches, np.bool_) if any(missing) else None
         if column.type == "time":
             # As integers: pandapower's imports tell Arrow to drop the zone of a datetime.
-            microseconds = [round(time.timestamp() * 1e6) for time in values]
-            return pa.array(_join(microseconds, batches, np.int64)).cast(self._time)
+            microseconds = [round(time.timestamp() * 1e6) if time else 0 for time in values]
+            return pa.array(_join(microseconds, batches, np.int64), mask=mask).cast(self._time)
         if column.type == "text":
             words: dict[str, int] = {}
-            codes = _join([_encode(value, words) for value in values], batches, np.int32)
+            values = [0 if value is None else _encode(value, words) for value in values]
+            codes = pa.array(_join(values, batches, np.int32), mask=mask)
             return pa.DictionaryArray.from_arrays(codes, pa.array(words, pa.string()), safe=False)
-        joined = _join(values, batches, _DTYPES[column.type])
+        fill = np.nan if column.type == "float" else 0
+        values = [fill if value is None else value for value in values]
+        joined = pa.array(_join(values, batches, _DTYPES[column.type]), mask=mask)
         if column.type == "agent":
             return pa.DictionaryArray.from_arrays(joined, self._agent_ids)
-        missing = [name not in b.values and column.type != "float" for b in batches]
-        return pa.array(joined, mask=_join(missing, batches, np.bool_) if any(missing) else None)
+        return joined
 
 
 def _encode(value: Any, words: dict[str, int]) -> Any:

@@ -1,8 +1,12 @@
 """The layout of a run folder, and how its files are written."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -12,51 +16,73 @@ from filelock import FileLock, Timeout
 
 from gridbazaar.environment.errors import InputError
 
-FORMAT_VERSION = 1
-CODE = "code"
+FORMAT_VERSION = 2
+CODE, INPUTS = "code", "inputs"
 
-MANIFEST, SCENARIO, SUMMARY, NETWORK = (
+MANIFEST, INDEX, SCENARIO, SUMMARY, NETWORK = (
     "manifest.json",
+    "parts.jsonl",
     "scenario.toml",
     "summary.json",
     "network.json",
 )
+_LOCK, _STARTING = ".lock", ".starting"
+_RENAME_WAITS_S = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0, 3.0, 4.0)
 
 
-def part_path(folder: Path, table: str, first_round: int) -> Path:
-    return folder / table / f"part-{first_round:07}.parquet"
-
-
-def parts(folder: Path, table: str) -> dict[int, Path]:
-    """By first round."""
-    return {
-        int(path.stem.removeprefix("part-")): path
-        for path in (folder / table).glob("part-*.parquet")
-    }
+def inside(folder: Path, name: str | Path) -> Path:
+    """`folder / name`. A folder may be a stranger's, so no name or link may lead out of it."""
+    path = folder / name
+    if not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)):
+        raise InputError(
+            f"{path}: leads outside the run folder. Put the file itself in the folder."
+        )
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path}: is a pipe or a device. Put the file itself in the folder.")
+    return path
 
 
 def refuse_if_used(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    """What a run leaves when it is killed before it begins does not count."""
+    if folder.exists() and (
+        not folder.is_dir()
+        or any(
+            entry.name not in (_LOCK, _STARTING)
+            and not (entry.name == MANIFEST and entry.lstat().st_size == 0)
+            for entry in folder.iterdir()
+        )
+    ):
         raise InputError(f"{folder}: already holds something. Choose a new or empty folder.")
 
 
-def create_folder(out: Path | None, name: str) -> Path:
-    """`out`, or a new runs/<name>-<stamp>."""
-    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+def create_folder(
+    out: Path | None, name: str, fill: Callable[[Path], None] = lambda _: None
+) -> Path:
+    """`out`, or a new runs/<name>-<stamp>. All that `fill` writes appears in it, or nothing."""
     try:
-        if out is not None:
+        if out is not None and out.exists():
             refuse_if_used(out)
-            out.mkdir(parents=True, exist_ok=True)
-            (out / MANIFEST).touch(exist_ok=False)  # of two runs that race here, one stops
+            with locked(out):
+                refuse_if_used(out)  # of two runs that race here, one stops
+                shutil.rmtree(inside(out, _STARTING), ignore_errors=True)
+                with _draft_folder(out / _STARTING) as draft:
+                    fill(draft)
+                _move_in(out)
             return out
-        Path("runs").mkdir(exist_ok=True)
-        for attempt in count(1):
-            folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
-            try:
-                folder.mkdir()
-                break
-            except FileExistsError:
-                continue
+        first = out or Path("runs", f"{name}-{datetime.now():%Y%m%d-%H%M%S}")
+        with _draft_folder(first.with_name(f"{_STARTING}-{secrets.token_hex(4)}")) as draft:
+            fill(draft)
+            for attempt in count(1):
+                folder = first if attempt == 1 else first.with_name(f"{first.name}-{attempt}")
+                if out is None and folder.exists():
+                    continue
+                try:
+                    refuse_if_used(folder)
+                    replace(draft, folder)
+                    break
+                except (OSError, InputError):
+                    if out is not None or not folder.exists():  # else another run took the name
+                        raise
         return folder
     except OSError as error:
         raise InputError(
@@ -64,22 +90,77 @@ def create_folder(out: Path | None, name: str) -> Path:
         ) from None
 
 
+def finish_creating(folder: Path) -> None:
+    """For a run that was killed while its first files were moved into place."""
+    if inside(folder, Path(_STARTING, MANIFEST)).is_file():
+        with locked(folder):
+            _move_in(folder)
+
+
+def _move_in(folder: Path) -> None:
+    draft = folder / _STARTING
+    for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == MANIFEST):
+        replace(entry, folder / entry.name)
+    draft.rmdir()
+
+
+@contextmanager
+def _draft_folder(path: Path) -> Iterator[Path]:
+    path.mkdir(parents=True)
+    try:
+        yield path
+    except BaseException:
+        shutil.rmtree(path, ignore_errors=True)
+        raise
+
+
+def draft_of(path: Path) -> Path:
+    """Where to write `path` first. Readers skip dot files."""
+    draft = path.with_name(f".{path.name}.tmp")
+    draft.unlink(missing_ok=True)  # it could be a link
+    return draft
+
+
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Write to the yielded path. Readers see the whole file or none, as they skip dot files."""
-    draft = path.with_name(f".{path.name}.tmp")
+    """Write to the yielded path. Even after a power cut, `path` is the whole file or is not."""
+    draft = draft_of(path)
     try:
         yield draft
-        draft.replace(path)
+        publish(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def publish(draft: Path, path: Path) -> None:
+    with draft.open("r+b") as file:
+        os.fsync(file.fileno())
+    replace(draft, path)
+
+
+def replace(source: Path, target: Path) -> None:
+    """Rename, and sync the new name. Windows refuses for as long as a reader has the file open."""
+    for wait_s in _RENAME_WAITS_S:
+        try:
+            source.replace(target)
+            break
+        except PermissionError:
+            time.sleep(wait_s)
+    else:
+        source.replace(target)
+    with suppress(OSError):  # Windows and some network drives cannot sync a folder
+        descriptor = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """The system lifts the lock when its process ends, however that happens."""
     try:
-        with FileLock(folder / ".lock", timeout=0):
+        with FileLock(inside(folder, _LOCK), timeout=0, thread_local=False):
             yield
     except Timeout:
         raise InputError(
@@ -87,9 +168,18 @@ def locked(folder: Path) -> Iterator[None]:
         ) from None
 
 
+def parse(folder: Path, name: str, parser: Callable[[str], Any]) -> Any:
+    try:
+        return parser(inside(folder, name).read_text(encoding="utf-8"))
+    except InputError:
+        raise
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{folder / name}: cannot be read: {error}.") from None
+
+
 def write_text(path: Path, text: str) -> None:
     with atomically(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+        draft.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

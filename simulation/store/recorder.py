@@ -1,17 +1,22 @@
 """Writes a run to its folder as it goes, so that memory does not grow with the rounds."""
 
+import atexit
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gridbazaar.kernel.journal import Rows, Table
-from gridbazaar.kernel.population import World
+from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.journal import Table
 from gridbazaar.simulation.store import folder as layout
+from gridbazaar.simulation.store import parts
 from gridbazaar.simulation.store.arrow import ArrowTables
+from gridbazaar.simulation.store.contents import Recorded, RoundRows, write_contents
 
 _PART_ROWS = 1_000_000
 _PART_ROUNDS = 16
@@ -19,83 +24,160 @@ _PART_SECONDS = 20.0
 
 
 class Recorder:
-    """All tables are cut into parts at the same rounds. The manifest counts the rounds stored.
+    """Keeps a model's run folder: `open`, then `add_round` after each step, then `finish`.
 
-    One part is written by a second thread while the next is simulated.
+    One stretch of rounds is written by a second thread while the next is simulated. Its parts are
+    synced, then entered in the index, and only then counted in the manifest.
     """
 
     def __init__(
-        self,
-        folder: Path,
-        world: World,
-        manifest: dict[str, Any],
-        setup_rows: Mapping[str, Sequence[Rows]],
+        self, model: Recorded, folder: Path, manifest: dict[str, Any], lock: ExitStack
     ) -> None:
-        """Carries on after the rounds that the manifest counts. With none, it writes every table's
-        first part, so that even a run with no rounds yet can be opened."""
-        self._folder, self._tables, self._arrow = folder, world.journal.tables, ArrowTables(world)
-        self._manifest, self._setup = {**manifest, "status": "running"}, setup_rows
-        self._pending: list[Mapping[str, Sequence[Rows]]] = []
+        """Carries on after the rounds that the manifest counts, and lifts `lock` when finished."""
+        self.folder, self._model, self._manifest, self._lock = folder, model, manifest, lock
+        self._arrow, self._tables = ArrowTables(model.world), dict(model.world.journal.tables)
+        self._pending: list[RoundRows] = []
+        self._added, self._finished = manifest["rounds_done"], False
         self._writer, self._flushed_s = ThreadPoolExecutor(1), time.monotonic()
         self._writing: Future[None] | None = None
-        done = manifest["rounds_done"]
-        for table in self._tables.values():
-            (folder / table.name).mkdir(exist_ok=True)
-            for first_round, path in layout.parts(folder, table.name).items():
-                if first_round >= max(done, 1):  # written, but never counted
-                    path.unlink()
-            if done == 0:
-                self._write(table, setup_rows.get(table.name, []), 0)
-        self._write_manifest()
+        atexit.register(self.finish)
 
-    def add_round(self, rows: Mapping[str, Sequence[Rows]]) -> None:
+    @classmethod
+    def open(cls, model: Recorded, out: Path | None, *, by_hand: bool = True) -> Self:
+        """For a model before its first round. `out` is new or empty, or else None for runs/."""
+        manifest: dict[str, Any] = {}
+
+        def fill(draft: Path) -> None:
+            manifest.update(write_contents(model, draft), by_hand=by_hand)
+            begin_tables(model, draft, manifest)
+
+        folder = layout.create_folder(out, model.study.name, fill)
+        lock = ExitStack()
+        lock.enter_context(layout.locked(folder.resolve()))
+        return cls(model, folder.resolve() if by_hand else folder, manifest, lock)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of a model has None for its recorder, as two cannot write one folder."""
+        return _nothing, ()
+
+    def add_round(self, rows: RoundRows) -> None:
+        if self._finished:
+            raise InputError(f"{self.folder}: is finished, and takes no more rounds.")
+        if rows["environment"][0].values["round"] != self._added:
+            raise InputError(
+                f"{self.folder}: round {self._added} was cut short, so no later one can be stored. "
+                "Call finish() to keep the rounds before it."
+            )
         self._pending.append(rows)
+        self._added += 1
         held = sum(b.count for each in self._pending for batches in each.values() for b in batches)
         overdue = time.monotonic() - self._flushed_s > _PART_SECONDS
         if held >= _PART_ROWS or len(self._pending) >= _PART_ROUNDS or overdue:
-            self._flush()
-
-    def finish(self, status: str) -> None:
-        try:
-            self._flush()
             self._wait()
-        finally:
-            self._writer.shutdown()
-            whole = self._manifest["rounds_done"] == self._manifest["rounds"]
-            self._manifest["status"] = status if whole or status != "complete" else "failed"
-            self._write_manifest()
+            self._writing = self._writer.submit(self._store, *self._take())
+
+    def finish(self, *, failed: bool = False) -> Path:
+        """Store what is left. The run is `complete` if all its rounds are there, else `stopped`.
+
+        It is called when Python ends, if not before. A second call does nothing.
+        """
+        if self._finished:
+            return self.folder
+        self._finished, manifest = True, self._manifest
+        atexit.unregister(self.finish)
+        with self._lock:
+            try:
+                self._wait()
+                if self._pending:
+                    self._store(*self._take())
+            except Exception:
+                failed = True
+                raise
+            finally:
+                self._writer.shutdown()
+                whole = manifest["rounds_done"] == manifest["rounds"]
+                manifest["status"] = "failed" if failed else "complete" if whole else "stopped"
+                layout.write_json(self.folder / layout.MANIFEST, manifest)
+        return self.folder
 
     def _wait(self) -> None:
         """Raises what the writer raised, so that no part is stored after a missing one."""
         if self._writing is not None:
             self._writing.result()
 
-    def _flush(self) -> None:
-        self._wait()
-        if self._pending:
-            rounds, self._pending, self._flushed_s = self._pending, [], time.monotonic()
-            self._writing = self._writer.submit(self._store, rounds)
+    def _take(self) -> tuple[int, list[RoundRows], dict[str, Table], ArrowTables]:
+        """All that the writer needs, as it is now: agents and tables may be added meanwhile."""
+        world, rounds = self._model.world, self._pending
+        if self._arrow.agent_count != len(world.agent_ids):
+            self._arrow = ArrowTables(world)
+        self._pending, self._flushed_s = [], time.monotonic()
+        first = rounds[0]["environment"][0].values["round"]
+        return first, rounds, dict(world.journal.tables), self._arrow
 
-    def _store(self, rounds: Sequence[Mapping[str, Sequence[Rows]]]) -> None:
-        first = self._manifest["rounds_done"]
-        for table in self._tables.values():
-            if rows := [batch for each in rounds for batch in each.get(table.name, [])]:
-                earlier = self._setup.get(table.name, []) if first == 0 else []
-                self._write(table, [*earlier, *rows], first)
-        self._manifest["rounds_done"] = first + len(rounds)
-        self._write_manifest()
+    def _store(
+        self, first: int, rounds: list[RoundRows], tables: dict[str, Table], arrow: ArrowTables
+    ) -> None:
+        if first != self._manifest["rounds_done"]:  # Ctrl-C fell between taking and storing
+            return
+        held = [self._model.setup_rows, *rounds] if first == 0 else rounds
+        contents = stretch_contents(held, tables, self._tables if first else {}, arrow)
+        stretch = parts.Stretch(first, first + len(rounds), _write(self.folder, first, contents))
+        if self._manifest["format_version"] > 1:
+            parts.add_to_index(self.folder, stretch)
+        self._tables = tables
+        names = sorted({*self._manifest["tables"], *tables})
+        self._manifest.update(rounds_done=stretch.stop, tables=names)
+        layout.write_json(self.folder / layout.MANIFEST, self._manifest)
 
-    def _write(self, table: Table, rows: Sequence[Rows], first_round: int) -> None:
-        with layout.atomically(layout.part_path(self._folder, table.name, first_round)) as draft:
-            pq.write_table(
-                self._arrow.convert(table, rows),
-                draft,
-                compression="snappy",  # zstd is a quarter smaller, but slower than the simulation
-                use_dictionary=[c.name for c in table.columns if c.type in ("text", "agent")],
-                write_statistics=["round"],
-                # Without Arrow's own schema, text reads back as plain strings. A zone needs it.
-                store_schema=any(column.type == "time" for column in table.columns),
-            )
 
-    def _write_manifest(self) -> None:
-        layout.write_json(self._folder / layout.MANIFEST, self._manifest)
+def begin_tables(model: Recorded, folder: Path, manifest: dict[str, Any]) -> None:
+    """Write every table's first part and the manifest, so that a run with no rounds yet opens."""
+    tables = model.world.journal.tables
+    contents = stretch_contents([model.setup_rows], tables, {}, ArrowTables(model.world))
+    stretch = parts.Stretch(0, 0, _write(folder, 0, contents))
+    if manifest["format_version"] > 1:
+        parts.write_index(folder, [stretch])
+    manifest["tables"] = sorted(tables)
+    layout.write_json(folder / layout.MANIFEST, manifest)
+
+
+def stretch_contents(
+    rounds: Sequence[RoundRows],
+    tables: Mapping[str, Table],
+    before: Mapping[str, Table],
+    arrow: ArrowTables,
+) -> Iterator[tuple[str, pa.Table]]:
+    """A table gets a part if it has rows, or is new or wider than `before`."""
+    for name, table in tables.items():
+        rows = [batch for each in rounds for batch in each.get(name, [])]
+        if rows or name not in before or before[name].columns != table.columns:
+            yield name, arrow.convert(table, rows)
+
+
+def write_part(content: pa.Table, path: Path) -> parts.Seal:
+    types = {field.name: field.type for field in content.schema}
+    pq.write_table(
+        content,
+        path,
+        compression="snappy",  # zstd is a quarter smaller, but slower than the simulation
+        use_dictionary=[name for name, kind in types.items() if pa.types.is_dictionary(kind)],
+        write_statistics=["round"],
+        # Without Arrow's own schema, text reads back as plain strings. A zone needs it.
+        store_schema=any(map(pa.types.is_timestamp, types.values())),
+    )
+    return parts.seal_of(path, len(content))
+
+
+def _write(
+    folder: Path, first: int, contents: Iterable[tuple[str, pa.Table]]
+) -> dict[str, parts.Seal]:
+    seals = {}
+    for name, content in contents:
+        (folder / name).mkdir(exist_ok=True)
+        with layout.atomically(folder / parts.part_name(name, first)) as draft:
+            seals[name] = write_part(content, draft)
+    return seals
+
+
+def _nothing() -> None:
+    return None

@@ -100,7 +100,7 @@ def test_a_changed_input_is_refused(small, tmp_path, monkeypatch):
     prices = tmp_path / "p.csv"
     prices.write_text("t,p\n2022-07-10T19:00Z,30\n2022-07-10T20:00Z,40")
     stop(small, tmp_path / "run", {"prices.source": prices}, monkeypatch)
-    prices.write_text(prices.read_text() + "1")
+    (tmp_path / "run/inputs/p.csv").write_text(prices.read_text() + "1")
     with pytest.raises(InputError, match="has changed since the run began"):
         gridbazaar.resume(tmp_path / "run")
 
