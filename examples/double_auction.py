@@ -4,6 +4,8 @@ import numpy as np
 
 from gridbazaar.extend import Auction, RealTimeSettings
 
+ROUNDING_KW = 1e-6  # less than this is what a sum leaves behind, and sets no price
+
 
 class AuctionSettings(RealTimeSettings):
     import_limit_kw: float | None = None
@@ -28,5 +30,6 @@ class DoubleAuction(Auction):
         share = np.divide(left_kw, step_kw, out=np.zeros(prices.size), where=wanted).clip(0, 1)
 
         # The best step that does not fit sets the price, and its blocks share it pro rata.
-        price_per_mwh = prices[wanted & (share < 1)].max(initial=wholesale_per_mwh)
+        unserved = wanted & ((1 - share) * step_kw > ROUNDING_KW)
+        price_per_mwh = prices[unserved].max(initial=wholesale_per_mwh)
         return start_kw + sign * share[step] * free_kw, price_per_mwh
