@@ -12,20 +12,26 @@ class ClearingError(ArithmeticError):
     """The market could not be cleared."""
 
 
-def report_retry(detail: str) -> None:
-    """Say that a solver failed and what was tried in its place.
+class InfeasibleError(ClearingError):
+    """A solver proved that there is no solution, so no other need be tried."""
 
-    In a run it is a `solver_retried` event of the current round, and elsewhere a warning.
-    """
+
+def report_retry(detail: str) -> None:
+    """Say that a solver failed and what was tried in its place."""
+    report("solver_retried", detail)
+
+
+def report(kind: str, detail: str) -> None:
+    """For a solver, which has no journal: an event of the current round, or else a warning."""
     if on_event := _on_event.get():
-        on_event("solver_retried", detail)
+        on_event(kind, detail)
     else:
         warnings.warn(detail, stacklevel=2)
 
 
 @contextmanager
 def retries_told_to(on_event: Callable[[str, str], None]) -> Iterator[None]:
-    """`on_event` is given the kind and the detail of each retry inside."""
+    """`on_event` is given the kind and the detail of each report inside."""
     token = _on_event.set(on_event)
     try:
         yield

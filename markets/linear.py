@@ -8,17 +8,25 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Bools, Floats
-from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.kernel.errors import ClearingError, InfeasibleError, report_retry
+
+_Status = highspy.HighsModelStatus
+_LIMITS = {_Status.kTimeLimit: "time_limit", _Status.kSolutionLimit: "mip_max_nodes"}
+_NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`duals` are what tightening each row's upper bound would cost. No solution beats `bound`."""
+    """`duals` are what tightening each row's upper bound would cost. No solution beats `bound`.
+
+    `finished` is False if a limit of the caller's stopped the search, which the caller must record.
+    """
 
     x: Floats
     value: float
     duals: Floats
     bound: float
+    finished: bool
 
 
 class Linear:
@@ -57,15 +65,31 @@ class Linear:
         highs = self._highs
         for name, value in options.items():
             highs.setOptionValue(name, value)
-        if start is not None:
-            highs.setSolution(start.size, np.arange(start.size, dtype=np.int32), start)
-        highs.run()
-        status, info, solution = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
-        stopped = self._mixed and info.primal_solution_status == int(
-            highspy.kSolutionStatusFeasible
-        )
-        if status != highspy.HighsModelStatus.kOptimal and not stopped:
-            raise ClearingError(f"a linear programme ended as {highs.modelStatusToString(status)}")
+        status = self._run(start)
+        if status not in (_Status.kOptimal, _Status.kUnbounded, *_LIMITS, *_NO_SOLUTION):
+            failure = highs.modelStatusToString(status)
+            highs.clearSolver()
+            highs.setOptionValue("presolve", "off")
+            status = self._run(start)
+            report_retry(
+                f"HiGHS ended as {failure}; afresh and without presolve it ended as "
+                f"{highs.modelStatusToString(status)}"
+            )
+        info, solution = highs.getInfo(), highs.getSolution()
+        finished = status == _Status.kOptimal
+        feasible = info.primal_solution_status == int(highspy.kSolutionStatusFeasible)
+        if not finished and not (self._mixed and feasible and _LIMITS.get(status) in options):
+            error = InfeasibleError if status in _NO_SOLUTION else ClearingError
+            raise error(f"a linear programme ended as {highs.modelStatusToString(status)}")
         value = info.objective_function_value
         bound = info.mip_dual_bound if self._mixed else value
-        return Solution(np.array(solution.col_value), value, -np.array(solution.row_dual), bound)
+        x, duals = np.array(solution.col_value), -np.array(solution.row_dual)
+        return Solution(x, value, duals, bound, finished)
+
+    def _run(self, start: Floats | None) -> highspy.HighsModelStatus:
+        if start is not None:
+            self._highs.setSolution(start.size, np.arange(start.size, dtype=np.int32), start)
+        self._highs.run()
+        if (status := self._highs.getModelStatus()) == _Status.kInterrupt:
+            raise KeyboardInterrupt
+        return status

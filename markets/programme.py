@@ -7,7 +7,7 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.devices.storage import Amount, Store
-from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.kernel.errors import InfeasibleError
 from gridbazaar.markets.linear import Linear
 
 # Every variable costs this much per MW², which makes the optimum unique. At 20 MW it moves a price
@@ -58,7 +58,7 @@ class Programme:
             lower, upper = (np.append(bound, -self.base_need_mw) for bound in (lower, upper))
         try:
             Linear(0 * self.cost, rows, (lower, upper), (self.lower, self.upper)).solve()
-        except ClearingError:
+        except InfeasibleError:
             return False
         return True
 

@@ -10,6 +10,7 @@ from gridbazaar.agents.load import FixedLoads
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.kernel.decisions import Strategies
+from gridbazaar.kernel.errors import retries_told_to
 from gridbazaar.kernel.journal import Journal, Rows
 from gridbazaar.kernel.mailbox import Mailbox
 from gridbazaar.kernel.population import World
@@ -49,7 +50,7 @@ class GridModel(mesa.Model):  # type: ignore[misc]
         thinned = self.round % scenario.record.every_rounds != 0
         journal.left_out = frozenset(details if thinned else scenario.record.skip)
         # The matrices are small: more threads only slow them, and would change their rounding.
-        with self._threads.limit(limits=1, user_api="blas"):
+        with self._threads.limit(limits=1, user_api="blas"), retries_told_to(journal.event):
             self._scheduler.run_round(self.round)
         self.latest_rows = journal.take()
         self.round += 1

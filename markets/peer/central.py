@@ -1,6 +1,5 @@
 """All peers' problems solved as one, in cvxpy: the reference for the methods that exchange."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.markets.convex import solve
 from gridbazaar.markets.peer.terms import Terms, Trades
 from gridbazaar.markets.programme import Programme
 
@@ -31,23 +30,6 @@ def in_cvxpy(own: Programme) -> tuple[Any, Any, Any, list[Any]]:
         constraints.append(sparse.csr_array(own.rows[equal]) @ x == own.row_upper[equal])
     cost = own.cost @ x + own.curvature / 2 @ cp.square(x) + own.constant
     return x, cost, sparse.csr_array(own.need) @ x + own.base_need_mw, constraints
-
-
-def solve(problem: Any, **limits: float) -> float:
-    """With Clarabel, or with SCIP under its `limits` if there are binaries."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the status says it
-            if problem.is_mixed_integer():
-                problem.solve(
-                    solver="SCIP", scip_params={f"limits/{k}": v for k, v in limits.items()}
-                )
-            else:
-                problem.solve(solver="CLARABEL")
-    except cp.SolverError as error:
-        raise ClearingError(f"the solver failed: {error}") from None
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise ClearingError(f"the problem is {problem.status}")
-    return float(problem.value)
 
 
 def solve_centrally(programmes: Sequence[Programme], terms: Terms) -> tuple[Trades, float]:

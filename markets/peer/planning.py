@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.kernel.errors import report, report_retry
 from gridbazaar.markets.linear import Linear
 from gridbazaar.markets.programme import TIE_BREAK, Programme
 
 _NONE = 1e30
 _MISSED_PER_MWH = 1e5
 _TANGENTS = 20
+_MOST_NODES = 500
 
 
 class Responder:
@@ -108,7 +109,14 @@ def settle_modes(own: Programme, anchor_mw: Floats, stiffness: float | None) -> 
             np.concatenate([own.upper, np.full(extra, np.inf), np.ones(pairs)]),
         ),
         np.arange(size + extra + pairs) >= size + extra,
-    ).solve(mip_rel_gap=1e-4, mip_max_nodes=500)
+    ).solve(mip_rel_gap=1e-4, mip_max_nodes=_MOST_NODES)
+    if not solution.finished:
+        gap_per_h = solution.value - solution.bound
+        report(
+            "node_limit",
+            f"a peer stopped choosing its stores' modes after {_MOST_NODES} nodes, at most "
+            f"{gap_per_h:.3g} above its least sum of hourly costs",
+        )
     return own.in_modes(solution.x[-pairs:] > 0.5)
 
 
@@ -136,7 +144,7 @@ def _take(own: Programme, trade_mw: Floats) -> Plan:
 def _solve_afresh(hessian: Floats, cost: Floats, own: Programme) -> tuple[Floats, Floats]:
     """Proximal iterations reach the same optimum more slowly, and cope with poor conditioning."""
     for tolerance_mw, proximal in ((1e-8, 0.0), (1e-7, 1e-2), (1e-6, 1e-2), (1e-6, 1.0)):
-        x, _, status, report = daqp.solve(
+        x, _, status, details = daqp.solve(
             hessian,
             cost,
             *_constraints(own),
@@ -145,8 +153,36 @@ def _solve_afresh(hessian: Floats, cost: Floats, own: Programme) -> tuple[Floats
             iter_limit=100_000,
         )
         if status == 1:
-            return np.asarray(x), np.asarray(report["lam"])
-    raise ClearingError("no solution was found for a peer's own problem")
+            return np.asarray(x), np.asarray(details["lam"])
+    solved = _solve_by_interior_points(hessian, cost, own)
+    report_retry(f"DAQP ended with status {status} on a peer's own problem; cvxpy solved it")
+    return solved
+
+
+def _solve_by_interior_points(
+    hessian: Floats, cost: Floats, own: Programme
+) -> tuple[Floats, Floats]:
+    """They do not cycle among constraints that bind together. The duals are in DAQP's order."""
+    import cvxpy as cp
+
+    from gridbazaar.markets.convex import solve
+
+    x, rows = cp.Variable(cost.size), sparse.csr_array(np.vstack([np.eye(cost.size), own.rows]))
+    lower, upper = np.append(own.lower, own.row_lower), np.append(own.upper, own.row_upper)
+    equal = lower == upper
+    sides = [(equal, upper, 1), (~equal & (upper < np.inf), upper, 1)]
+    sides += [(~equal & (lower > -np.inf), lower, -1)]
+    rules = []
+    for chosen, bound, sign in sides:
+        if chosen.any():
+            excess = sign * (rows[np.flatnonzero(chosen)] @ x - bound[chosen])
+            rules.append((chosen, sign, excess == 0 if chosen is equal else excess <= 0))
+    objective = cp.quad_form(x, cp.psd_wrap(sparse.csc_array(hessian))) / 2 + cost @ x
+    solve(cp.Problem(cp.Minimize(objective), [rule for *_, rule in rules]))
+    duals = np.zeros(lower.size)
+    for chosen, sign, rule in rules:
+        duals[chosen] += sign * rule.dual_value
+    return np.clip(x.value, own.lower, own.upper), duals
 
 
 def _constraints(own: Programme) -> tuple[Floats, Floats, Floats]:

@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.markets.peer.central import in_cvxpy, solve
+from gridbazaar.markets.convex import solve
+from gridbazaar.markets.peer.central import in_cvxpy
 from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades, match
 from gridbazaar.markets.programme import Programme

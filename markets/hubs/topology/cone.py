@@ -9,8 +9,8 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Bools, Phasors
 from gridbazaar.environment.grid.radial import Switchable
+from gridbazaar.markets.convex import solve
 from gridbazaar.markets.hubs.topology.search import Switching
-from gridbazaar.markets.peer.central import solve
 
 
 def plan_by_cones(
