@@ -38,11 +38,15 @@ def installed(group: str) -> dict[str, str]:
 
 
 class Plugins:
-    """`files` gathers the user's source files, each by its path within its folder."""
+    """`files` gathers the user's source files, each by its path within its folder.
+
+    `elsewhere` gathers the files of the modules that are installed, and so are not copied.
+    """
 
     def __init__(self, folders: Sequence[str]) -> None:
         self._folders = [Path(folder) for folder in folders]
         self.files: dict[str, Path] = {}
+        self.elsewhere: list[Path] = []
         self.used_folders: list[str] = []
 
     def find(self, name: str, group: str, built_in: Sequence[str] = ()) -> type:
@@ -95,6 +99,8 @@ class Plugins:
             for path, _ in _imports[name].sources.values():
                 self.files[path.relative_to(folder).as_posix()] = path
             self.used_folders = list(dict.fromkeys([*self.used_folders, str(folder)]))
+        elif (file := Path(getattr(module, "__file__", None) or "")).is_file():
+            self.elsewhere.append(file)
         return module
 
     def _import(self, name: str, folder: Path | None) -> ModuleType:

@@ -2,27 +2,23 @@
 
 import hashlib
 import json
-import platform
 import shutil
 import tomllib
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
 import pandapower as pp
 import tomli_w
 
-from gridbazaar._version import __version__
 from gridbazaar.kernel.journal import Rows
 from gridbazaar.kernel.population import World
 from gridbazaar.simulation.scenario.overrides import assign
 from gridbazaar.simulation.scenario.study import Study
 from gridbazaar.simulation.store import folder as layout
+from gridbazaar.simulation.store.versions import versions
 
 RoundRows = Mapping[str, Sequence[Rows]]
-
-_LIBRARIES = ("mesa", "numpy", "scipy", "pandas", "pandapower", "pvlib", "daqp", "highspy", "cvxpy")
 
 
 class Recorded(Protocol):
@@ -71,11 +67,7 @@ def new_manifest(model: Recorded, inputs: dict[str, dict[str, str]]) -> dict[str
         "rounds_done": 0,
         "priced_by": model.world.closer,
         "tables": sorted(model.world.journal.tables),
-        "versions": {
-            "gridbazaar": __version__,
-            "python": platform.python_version(),
-            **{library: version(library) for library in _LIBRARIES},
-        },
+        "versions": versions(),
         "inputs": inputs,
     }
 

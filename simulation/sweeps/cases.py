@@ -10,6 +10,7 @@ import threading
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ from gridbazaar.simulation.scenario.overrides import assign, plain
 from gridbazaar.simulation.scenario.plugins import Plugins
 from gridbazaar.simulation.scenario.study import ScenarioLike, Study, load_study
 from gridbazaar.simulation.scenario.validation import validate
+from gridbazaar.simulation.store.contents import sha256
+from gridbazaar.simulation.store.versions import library_versions, source_digest
 
 MOST_CASES = 100_000
 _ONE_AT_A_TIME = threading.Lock()  # a run sets the thread counts of its whole process
@@ -30,7 +33,8 @@ _ONE_AT_A_TIME = threading.Lock()  # a run sets the thread counts of its whole p
 class Case:
     """`files` has each input's name and bytes by its key, and `code` the user's modules by path.
 
-    `error` says why it cannot run.
+    `error` says why it cannot run. `version` names our own code, which a worker must share, and
+    `software` whatever else the result depends on.
     """
 
     settings: dict[str, Any]
@@ -40,17 +44,26 @@ class Case:
     files: dict[str, tuple[str, bytes]] = field(default_factory=dict)
     code: dict[str, bytes] = field(default_factory=dict)
     error: str | None = None
-    version: str = __version__
+    version: str = ""
+    software: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def folder(self) -> str:
-        """It ends in a digest of all the inputs, so a changed scenario never meets old results."""
-        digest = hashlib.sha256(json.dumps(self.scenario, default=str).encode())
+        """It ends in a digest of the inputs and the software, so no change meets old results."""
+        described = [self.scenario, self.version, self.software]
+        digest = hashlib.sha256(json.dumps(described, default=str).encode())
         for content in (*(content for _, content in self.files.values()), *self.code.values()):
             digest.update(hashlib.sha256(content).digest())
         words = "_".join(f"{k.rpartition('.')[2]}={v}" for k, v in self.settings.items())
         words = re.sub(r"[^\w=.-]+", "-", words, flags=re.ASCII)[:80]
         return f"{words}_seed={self.seed}_{digest.hexdigest()[:8]}".lstrip("_=.-")
+
+
+def _version() -> str:
+    return f"{__version__}+{source_digest()}"
+
+
+_LOADED = _version()  # a worker may outlive an edit
 
 
 def plan_cases(
@@ -68,6 +81,7 @@ def plan_cases(
     if not 1 <= count <= MOST_CASES:
         raise InputError(f"The sweep has {count:,} cases. Give it from 1 to {MOST_CASES:,}.")
     cases, contents = [], dict[Path, bytes]()
+    ours, libraries = _version(), library_versions().values()
     for values in product(*vary.values()):
         settings = dict(zip(vary, map(plain, values), strict=True))
         try:
@@ -77,16 +91,20 @@ def plan_cases(
             cases.append(Case(settings, None, error=str(error)))
             continue
         code = {name: path.read_bytes() for name, path in study.plugins.files.items()}
+        software = (*libraries, *map(sha256, study.plugins.elsewhere))
         for seed in range(study.scenario.seed, study.scenario.seed + seeds):
-            cases.append(Case(settings, seed, study.name, data | {"seed": seed}, files, code))
+            seeded = data | {"seed": seed}
+            cases.append(
+                Case(settings, seed, study.name, seeded, files, code, None, ours, software)
+            )
     if all(case.error for case in cases):
         raise InputError(cases[0].error)
     return list({case.folder: case for case in cases}.values())
 
 
 def run_into(case: Case, out: Path) -> None:
-    if case.version != __version__:
-        raise InputError(f"the worker has gridbazaar {__version__}. Install {case.version} there.")
+    if case.version != _LOADED:
+        raise InputError(f"the worker has gridbazaar {_LOADED}. Install {case.version} there.")
     spool = tempfile.TemporaryDirectory()
     with _ONE_AT_A_TIME, spool:
         data = plain(case.scenario)

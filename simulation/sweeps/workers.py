@@ -10,6 +10,7 @@ from typing import Any
 import loky
 
 from gridbazaar.environment.errors import InputError
+from gridbazaar.simulation.store.folder import replace
 from gridbazaar.simulation.sweeps.cases import Case, run_into, run_to_archive, unpack
 
 Outcomes = Iterator[tuple[Case, str | None]]  # each case as it ends, with its error if it failed
@@ -81,6 +82,6 @@ def _fresh_draft(case: Case, out: Path) -> Path:
 
 def _conclude(case: Case, out: Path, error: BaseException | None) -> str | None:
     if error is None:
-        _draft(case, out).rename(out / case.folder)
+        replace(_draft(case, out), out / case.folder)
         return None
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

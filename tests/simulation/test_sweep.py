@@ -1,7 +1,9 @@
+import copy
 import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import psutil
@@ -12,7 +14,9 @@ from distributed import Client, LocalCluster
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.analysis.sweep import describe_sweep, intervals
-from gridbazaar.simulation.scenario.overrides import parse_variation
+from gridbazaar.simulation.scenario.overrides import assign, parse_variation
+from gridbazaar.simulation.store import versions
+from gridbazaar.simulation.sweeps import cases
 
 KEY = "agents.hvac.participation"
 
@@ -128,3 +132,51 @@ def test_the_interval_is_students():
 )
 def test_a_variation_is_read_as_toml_or_as_text(text, values):
     assert parse_variation(text) == ("k", values)
+
+
+def test_a_population_may_have_a_dot_in_its_name(small, tmp_path):
+    (tmp_path / "units.csv").write_text("bus\n9\n66\n")
+    small["agents"]["hvac.v1.2"] = {"kind": "hvac", "file": tmp_path / "units.csv"}
+    vary = {"agents.hvac.v1.2.participation": [0.0], 'agents."hvac.v1.2".rated_kw': [2.0]}
+    results = gridbazaar.sweep(small, vary, out=tmp_path / "s", overrides={"time.rounds": 1})
+    assert "1 of 1 cases" in describe_sweep(results, list(vary))
+    agents = gridbazaar.open_run(tmp_path / "s" / results.folder[0]).scenario["agents"]
+    assert (agents["hvac.v1.2"]["participation"], agents["hvac"]["participation"]) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("key", "changed"),
+    [
+        ("a.x", {"a": {"x": 5}}),
+        ("a.b.x", {"a.b": {"x": 5}}),
+        ("'a.c' . y", {"a.c": {"y": 5}}),
+        ("it's.x", {"it's": {"x": 5}}),
+    ],
+)
+def test_a_key_finds_a_name_with_dots_or_quotes(key, changed):
+    tables = {"a": {"x": 1}, "a.b": {"x": 1}, "a.x": {}, "it's": {}}
+    expected = copy.deepcopy(tables) | changed
+    assign(tables, key, 5)
+    assert tables == expected
+
+
+def test_a_value_that_is_nested_too_deeply_is_refused():
+    circle = []
+    circle.append(circle)
+    with pytest.raises(InputError, match="nested too deeply"):
+        assign({}, "k", circle)
+    with pytest.raises(InputError, match="nested too deeply"):
+        parse_variation("k=" + "[" * 5000)
+
+
+def test_an_edit_of_our_code_or_a_new_library_meets_no_old_results(monkeypatch):
+    def folder():
+        return cases.plan_cases(SMALL, {}, 1, {})[0].folder
+
+    folders, real = [folder(), folder()], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda p: real(p) + b"#" * (p.name == "linear.py"))
+    folders.append(folder())
+    monkeypatch.setattr(versions, "version", lambda _: "99")
+    folders.append(folder())
+    assert folders[0] == folders[1]
+    assert len(set(folders)) == 3

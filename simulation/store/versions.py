@@ -1,0 +1,43 @@
+"""What identifies the software that made a result."""
+
+import hashlib
+import platform
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+from gridbazaar._version import __version__
+
+_LAYERS = ("environment", "kernel", "markets", "agents", "simulation", "analysis")
+_LIBRARIES = (
+    *("mesa", "numpy", "scipy", "pandas", "pandapower", "pvlib"),
+    *("daqp", "highspy", "cvxpy", "clarabel", "pyscipopt"),
+)
+
+
+def source_digest() -> str:
+    """Of our code and data as they are on disk. Many edits share one version number."""
+    digest = hashlib.sha256()
+    for layer in _LAYERS:
+        spec = find_spec(f"gridbazaar.{layer}")
+        assert spec is not None
+        assert spec.origin is not None
+        root = Path(spec.origin).parent
+        files = {
+            path.relative_to(root).as_posix(): path
+            for pattern in ("[!.]*.py", "*.csv", "*.toml", "*.json")
+            for path in root.rglob(pattern)
+        }
+        for name in sorted(files):
+            content = files[name].read_bytes().replace(b"\r\n", b"\n")
+            digest.update(f"{layer}/{name} {len(content)}\n".encode() + content)
+    return digest.hexdigest()[:16]
+
+
+def library_versions() -> dict[str, str]:
+    return {library: version(library) for library in _LIBRARIES}
+
+
+def versions() -> dict[str, str]:
+    ours = {"gridbazaar": __version__, "gridbazaar_source": source_digest()}
+    return ours | {"python": platform.python_version()} | library_versions()
