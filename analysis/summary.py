@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gridbazaar.analysis.folder import RunFolder, main_prices
+from gridbazaar.analysis.folder import RunFolder, main_prices, stretches
 from gridbazaar.analysis.headlines import MARKET_FIGURES, real_time_figures
 from gridbazaar.simulation.store.folder import SUMMARY
 
@@ -30,6 +30,7 @@ def summarise(run: RunFolder) -> dict[str, Any]:
         "loss_mwh": feeder.loss_mw.sum() * hours,
         "peak_import_mw": feeder.import_mw.max(),
         "failed_rounds": failures["round"].nunique(),
+        **_grid(run, events),
         **_prices(run),
         **_comfort(run.table("comfort")),
     }
@@ -55,6 +56,32 @@ def _plain(figures: dict[str, Any]) -> dict[str, Any]:
         elif not math.isnan(value):
             plain[key] = value if isinstance(value, int) else float(value) + 0.0
     return plain
+
+
+def _grid(run: RunFolder, events: pd.DataFrame) -> dict[str, Any]:
+    """Of the real flow. A round counts as beyond a limit if an event says so."""
+    loadings, voltages = [], []
+    for rounds in stretches(run):
+        where = {"round": rounds}
+        vm_pu = run.table("buses", where=where, columns=["vm_pu"]).vm_pu
+        voltages += [vm_pu.min(), vm_pu.max()]
+        loadings += [
+            run.table(name, where=where, columns=["loading_percent"]).loading_percent.max()
+            for name in ("lines", "transformers", "transformers3w", "switches")
+            if name in run.tables
+        ]
+    exceeded = events[events.kind == "limit_exceeded"]
+
+    def rounds_beyond(*names: str) -> int:
+        return int(exceeded["round"][exceeded.detail.str.startswith(names)].nunique())
+
+    return {
+        "peak_loading_percent": pd.Series(loadings, dtype=float).max(),
+        "overloaded_rounds": rounds_beyond("line", "transformer", "switch"),
+        "min_vm_pu": pd.Series(voltages, dtype=float).min(),
+        "max_vm_pu": pd.Series(voltages, dtype=float).max(),
+        "voltage_violation_rounds": rounds_beyond("voltage"),
+    }
 
 
 def _prices(run: RunFolder) -> dict[str, Any]:

@@ -10,9 +10,9 @@ import numpy as np
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import Clock, Day
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.grid.faults import Network
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.weather import Weather, WeatherSource
 
 

@@ -2,10 +2,8 @@
 
 from functools import partial
 
-import networkx as nx
 import numpy as np
 import pandas as pd
-from pandapower.topology import create_nxgraph
 
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.p2p import with_trades
@@ -129,16 +127,12 @@ def _check_topologies(
     changes = closed.astype(int).diff().abs().sum(axis=1).iloc[1:][planned[1:] & planned[:-1]]
     where = changes.index.to_frame(name="round")
     findings.check("Switchings keep their limit", where, (changes - most_changes).clip(lower=0), 0)
-    net, buses = referee.net, stretch["buses"].bus.unique()
+    buses = stretch["buses"].bus.unique()
     for round_, in_service in closed.iloc[1:][planned[1:]].drop_duplicates().iterrows():
-        net.line["in_service"] = in_service.astype(bool)
-        graph = create_nxgraph(net).subgraph(buses).copy()
-        graph.add_edges_from(
-            ("main grid", bus) for bus in net.ext_grid.bus[net.ext_grid.in_service]
-        )
+        referee.switch(round_, in_service)
         findings.check(
             "Each topology is a connected tree",
             pd.DataFrame({"round": [round_]}),
-            not nx.is_tree(graph),
+            not referee.is_tree(buses),
             0,
         )

@@ -96,7 +96,7 @@ def _check_marginal_cost(
     costs, states = [], []
     for step in (step_mw, -step_mw):
         p_mw, q_mvar = prices.planned_mw + step * active, prices.planned_mvar + step * reactive
-        if not referee.solve(prices.bus, p_mw, q_mvar, lines):
+        if not referee.solve(round_, prices.bus, p_mw, q_mvar, lines):
             findings.check("Pandapower solves the round", here, True, 0)
             return
         states.append(referee.limits())

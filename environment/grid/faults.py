@@ -11,8 +11,8 @@ from pandapower.topology import unsupplied_buses
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.grid import Grid
-from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.grid.switches import close_lines, open_at_an_end, open_lines
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,12 @@ def with_faults(intact: Grid, faults: Sequence[Fault]) -> Grid:
             net.line.loc[list(fault.lines), "max_i_ka"] = fault.limit_a / 1000
     outages = [fault for fault in faults if fault.limit_a is None]
     failed = [line for fault in outages for line in fault.lines]
-    net.line.loc[[line for f in outages if f.restore for line in f.lines], "in_service"] = False
+    open_lines(net, [line for fault in outages if fault.restore for line in fault.lines])
     while ties := _ties_to_islands(net, intact, failed):
-        best = min(ties, key=lambda tie: _strain(net, intact, tie))
-        net.line.loc[best, "in_service"] = True
-    net.line.loc[failed, "in_service"] = False
+        close_lines(net, [min(ties, key=lambda tie: _strain(net, intact, tie))])
+    open_lines(net, failed)
     fed = intact.positions(np.setdiff1d(intact.buses, list(unsupplied_buses(net))))
-    if np.unique(intact.node_of_bus[fed]).size <= net.ext_grid.in_service.sum():
+    if np.unique(intact.node_of_bus[fed]).size <= intact.slack.size:
         raise InputError(
             "the outage cuts off every bus but the substation, which leaves nothing to simulate. "
             "Take out another line, or derate this one."
@@ -47,17 +46,16 @@ def with_faults(intact: Grid, faults: Sequence[Fault]) -> Grid:
 
 
 def _ties_to_islands(net: pp.pandapowerNet, intact: Grid, failed: list[int]) -> list[int]:
-    dead, line = list(unsupplied_buses(net)), net.line
-    usable = line.from_bus.isin(intact.buses) & line.to_bus.isin(intact.buses)
-    usable &= ~line.index.isin(net.switch.element[(net.switch.et == "l") & ~net.switch.closed])
+    dead, line, supplied = list(unsupplied_buses(net)), net.line, intact.buses[~intact.dead]
+    usable = line.from_bus.isin(supplied) & line.to_bus.isin(supplied) & ~line.index.isin(failed)
     reaching = line.from_bus.isin(dead) != line.to_bus.isin(dead)
-    return list(line.index[usable & reaching & ~line.in_service & ~line.index.isin(failed)])
+    return list(line.index[usable & reaching & (~line.in_service | open_at_an_end(net))])
 
 
 def _strain(net: pp.pandapowerNet, intact: Grid, tie: int) -> float:
     """The losses in MW with a tie closed, at a light load under which any tie has a solution."""
     net = copy.deepcopy(net)
-    net.line.loc[tie, "in_service"] = True
+    close_lines(net, [tie])
     grid = as_grid(net, intact.buses)
     load_mva = 0.1 * grid.by_bus(*intact.nominal_mva("load")) * ~grid.dead
     try:
@@ -65,19 +63,3 @@ def _strain(net: pp.pandapowerNet, intact: Grid, tie: int) -> float:
     except PowerFlowError:
         return np.inf
     return float(flow.import_mva.real.sum() - load_mva.real.sum())
-
-
-class Network:
-    """`intact` is the network as the DSO has switched it, and `real` the same with its faults."""
-
-    def __init__(self, intact: Limits) -> None:
-        self.intact = self.real = intact
-        self.faults: tuple[Fault, ...] = ()
-
-    def change(self, intact: Limits | None = None, faults: Sequence[Fault] | None = None) -> None:
-        state = (intact or self.intact, self.faults if faults is None else tuple(faults))
-        if state != (self.intact, self.faults):
-            self.intact, self.faults = state
-            self.real = self.intact
-            if self.faults:
-                self.real = Limits(with_faults(self.intact.grid, self.faults))

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -36,13 +37,26 @@ class BranchEnd:
 
 @dataclass(frozen=True)
 class Branches:
-    """The elements of one kind. A line has two ends, and a transformer two or three."""
+    """The elements of one kind. A line has two ends, and a transformer two or three.
+
+    A line that is open at one end is not `in_service`, though its other end charges it.
+    """
 
     index: Ints
     names: tuple[str, ...]
     in_service: Bools
     ends: tuple[BranchEnd, ...]
     max_loading_percent: Floats
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Loads or generators that come with the network. `table` and `index` say which each is."""
+
+    table: NDArray[np.str_]
+    index: Ints
+    bus: Ints
+    drawn_mva: Phasors
 
 
 class Nodes:
@@ -90,6 +104,8 @@ class Grid:
     max_vm_pu: Floats
     branches: dict[str, Branches]
     """All that has a rating, by the kind of its limit."""
+    elements: dict[str, Elements]
+    """By the population that stands for them, such as "load"."""
 
     @property
     def admittance(self) -> sparse.csr_array:
@@ -136,7 +152,8 @@ class Grid:
         if not self.depends_on_voltage:
             return load_mva
         size = np.abs(voltage)
-        return load_mva + self.current_mva * (size - 1) + self.impedance_mva * (size**2 - 1)
+        more_mva = self.current_mva * (size - 1) + self.impedance_mva * (size**2 - 1)
+        return np.asarray(load_mva + more_mva)
 
     def at_substation_voltage(self, vm_pu: float) -> "Grid":
         return replace(self, slack_voltage=vm_pu * np.exp(1j * np.angle(self.slack_voltage)))
@@ -172,24 +189,14 @@ class Grid:
         """`min_p_mw`, `max_q_mvar` and so on for each substation; NaN where there is none."""
         return column(self.substations, name, np.nan)
 
-    def nominal_mva(self, element: str) -> tuple[Ints, Phasors]:
-        """The buses that have a "load" or an "sgen", and the total of those at each."""
-        table = self.net[element]
-        table = table[table.in_service & table.bus.map(self.net.bus.in_service).astype(bool)]
-        if (stranded := table.index[~table.bus.isin(self.buses)]).size:
-            raise InputError(
-                f"{element} {stranded[0]} is on bus {table.bus[stranded[0]]}, which is cut off "
-                "from the substation. Connect the bus, or take one of them out of service."
-            )
-        power = (table.p_mw + 1j * table.q_mvar) * table.scaling
-        if power.isna().any():
-            raise InputError(
-                f"{element} {power.index[power.isna()][0]} has no p_mw, q_mvar or scaling. "
-                "Give it a number."
-            )
-        totals = power.groupby(table.bus).sum()
-        totals = totals[totals != 0]
-        return totals.index.to_numpy(int), totals.to_numpy(complex)
+    def nominal_mva(self, population: str) -> tuple[Ints, Phasors]:
+        """The buses that have such elements, and the total at each, signed as in the file."""
+        if population not in self.elements:
+            return np.zeros(0, dtype=int), np.zeros(0, dtype=complex)
+        elements = self.elements[population]
+        buses, place = np.unique(elements.bus, return_inverse=True)
+        sign = -1 if population in ("sgen", "gen") else 1
+        return buses, sign * sum_power_by(place, elements.drawn_mva, buses.size)
 
 
 def column(table: pd.DataFrame, name: str, default: float) -> Floats:

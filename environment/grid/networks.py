@@ -15,7 +15,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.inputs.ceilings import refuse_huge_file
 from gridbazaar.environment.inputs.readers.matpower import read_case
 from gridbazaar.environment.inputs.readers.pandapower_files import (
@@ -26,12 +26,13 @@ from gridbazaar.environment.inputs.sources import bundled_file, user_file
 
 _FORMATS = "Give pandapower JSON or Excel, or a MATPOWER .m or .mat case."
 _ALIASES = {"ieee33": "case33bw"}
+SIMBENCH = "simbench:"
 UNRATED_KA = 99_999.0  # pandapower's mark for a line with no rating
 
 
 def load_network(source: str, arguments: Mapping[str, Any] | None = None) -> pp.pandapowerNet:
     """`arguments` go to a function of `pandapower.networks`."""
-    if source == "tpc84" or pandapower_network(_ALIASES.get(source, source)):
+    if is_named(source):
         return copy.deepcopy(_named(source, json.dumps(arguments or {})))
     path = user_file("grid", source)
     with located(source):
@@ -44,6 +45,13 @@ def load_network(source: str, arguments: Mapping[str, Any] | None = None) -> pp.
         if not isinstance(net, pp.pandapowerNet) or not isinstance(net.bus, pd.DataFrame):
             raise InputError(f"holds no pandapower network. {_FORMATS}")
         return net
+
+
+def is_named(source: str) -> bool:
+    """Whether it is the name of a network, and so not that of a file."""
+    if source == "tpc84" or source.startswith(SIMBENCH):
+        return True
+    return pandapower_network(_ALIASES.get(source, source)) is not None
 
 
 def pandapower_network(name: str) -> Callable[..., Any] | None:
@@ -59,27 +67,28 @@ def pandapower_network(name: str) -> Callable[..., Any] | None:
     )
 
 
-def fuse_ideal_lines(net: pp.pandapowerNet) -> list[int]:
-    """Replace each line of zero impedance with a switch, which pandapower can solve."""
-    line = net.line
-    ideal = line.in_service & (
-        np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km < 1e-7
-    )
-    opened = net.switch.element[(net.switch.et == "l") & ~net.switch.closed]
-    for index in line.index[ideal]:
-        pp.create_switch(
-            net, line.from_bus[index], line.to_bus[index], "b", closed=index not in opened.values
-        )
-    net.line.loc[ideal, "in_service"] = False
-    net.line.loc[ideal, ["length_km", "x_ohm_per_km"]] = 1.0  # pandapower divides by it even so
-    return list(line.index[ideal])
-
-
 @lru_cache(maxsize=4)
 def _named(name: str, arguments_json: str) -> pp.pandapowerNet:
     """Kept, as pandapower takes most of a second to make even a small network."""
+    if name.startswith(SIMBENCH):
+        return _simbench(name.removeprefix(SIMBENCH))
     make = pandapower_network(_ALIASES.get(name, name))
     return _made(make, name, json.loads(arguments_json)) if make else _tpc84()
+
+
+def _simbench(code: str) -> pp.pandapowerNet:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError(
+            'SimBench is not installed. Install it with: pip install "gridbazaar[simbench]"'
+        ) from None
+    if code not in (codes := simbench.collect_all_simbench_codes()):
+        raise InputError(f"SimBench has no grid '{code}'. {suggest(code, codes)}")
+    with warnings.catch_warnings(action="ignore"):
+        net = simbench.get_simbench_net(code)
+    net.name = code
+    return net
 
 
 def _made(make: Callable[..., Any], name: str, arguments: Mapping[str, Any]) -> pp.pandapowerNet:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by, sum_power_by
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.grid.balanced import as_grid
-from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.balanced import as_grid, two_ports
+from gridbazaar.environment.grid.grid import BranchEnd, Grid
+from gridbazaar.environment.grid.switches import behind_open_switches, close_lines, open_lines
 
 _MOST_CELLS = 20_000_000
 _SWEEPS, _TOLERANCE_PU = 40, 1e-9
@@ -39,41 +40,36 @@ class Switchable:
     """A network whose lines can all be switched. A topology is True for each open line."""
 
     def __init__(self, grid: Grid) -> None:
-        net = self._net = copy.deepcopy(grid.net)
-        if ((net.switch.et != "b") & ~net.switch.closed).any():
-            raise InputError(
-                "a line or transformer has an open switch. Close it, and take that out of service."
-            )
-        net.line["in_service"] = net.line.from_bus.isin(grid.buses) & net.line.to_bus.isin(
-            grid.buses
-        )
-        self.meshed = meshed = as_grid(copy.deepcopy(net))
+        self._first, net = grid, copy.deepcopy(grid.net)
+        supplied, line = grid.buses[~grid.dead], net.line
+        usable = line.from_bus.isin(supplied) & line.to_bus.isin(supplied)
+        close_lines(net, line.index[usable])
+        line["in_service"] = usable
+        self.meshed = meshed = as_grid(net, grid.buses)
         self.usable, self.start = meshed.lines.in_service, ~grid.lines.in_service
         self._lines = self.usable.size
-        parts = [(meshed.lines, self.usable), (meshed.transformers, meshed.transformers.in_service)]
-        self._live = np.concatenate([live for _, live in parts])
-        ends = np.hstack([[end.node for end in branches.ends] for branches, _ in parts])
+        ends, own, mutual, self.share_per_pu = _without_parallels(two_ports(net), self._lines)
         self.upper, self.lower = ends.ravel(), ends[::-1].ravel()
-        current = np.vstack([b.ends[side].current.toarray() for side in (0, 1) for b, _ in parts])
-        rows, live = np.arange(self.upper.size), np.tile(self._live, 2)
-        own, mutual = current[rows, self.upper], np.where(live, current[rows, self.lower], 1)
+        self._live = np.append(self.usable, np.ones(ends.shape[1] - self._lines, dtype=bool))
+        live = np.tile(self._live, 2)
+        mutual = np.where(live, mutual, 1)
         far_own, far_mutual = np.roll(own, self._live.size), np.roll(mutual, self._live.size)
         # As a two-port: V_upper = a·V + b·I and I_upper = c·V + d·I; I leaves the lower end.
         self._a, self._b = -far_own / far_mutual, -1 / far_mutual
         self._c, self._d = own * self._a + mutual, own * self._b
         self._shunt = meshed.admittance.diagonal()
         np.subtract.at(self._shunt, self.upper, own)
-        self.share_per_pu = np.concatenate(
-            [
-                b.ends[side].percent_per_pu / b.max_loading_percent
-                for side in (0, 1)
-                for b, _ in parts
-            ]
-        )
         self.impedance: Phasors = np.where(live, self._b, 0)
         ratios = np.concatenate([self._a[live] - 1, self._c[live], self._shunt])
         self.is_plain = bool(np.abs(ratios).max() < 1e-7 and (self.impedance.imag >= 0).all())
         """Whether it has nothing but series impedances."""
+        self.is_exact = not (
+            meshed.held.size
+            or grid.depends_on_voltage
+            or len(net.controller)
+            or behind_open_switches(grid.net).size
+        )
+        """Whether `solve` is the real flow. It has fixed taps and powers, and uncharged ties."""
         self.min_pu, self.max_pu = np.zeros(meshed.node_count), np.full(meshed.node_count, np.inf)
         np.maximum.at(self.min_pu, meshed.node_of_bus, meshed.min_vm_pu)
         np.minimum.at(self.max_pu, meshed.node_of_bus, meshed.max_vm_pu)
@@ -85,9 +81,10 @@ class Switchable:
         self._loops = self._loop_marks()
 
     def grid(self, topology: Bools) -> Grid:
-        net = copy.deepcopy(self._net)
-        net.line["in_service"] = ~topology
-        return as_grid(net)
+        net = copy.deepcopy(self._first.net)
+        close_lines(net, net.line.index[~topology])
+        open_lines(net, net.line.index[topology])
+        return as_grid(net, self._first.buses)
 
     def every_topology(self) -> Bools | None:
         """None if there are too many."""
@@ -117,7 +114,7 @@ class Switchable:
         closed = np.tile(self._live, (count, 1))
         closed[:, : self._lines] &= ~topologies
         first, second = self.upper[: self._live.size], self.lower[: self._live.size]
-        touches = np.eye(nodes, dtype=bool)[:, first] ^ np.eye(nodes, dtype=bool)[:, second]
+        touches = (np.arange(nodes)[:, None] == first) ^ (np.arange(nodes)[:, None] == second)
         node, parent, branch = np.zeros((3, nodes, count), dtype=np.int64)
         node[: self._roots] = self.meshed.slack[:, None]
         place = np.full((count, nodes), -1)
@@ -213,6 +210,31 @@ class Switchable:
             marks[branch % self._live.size] = at_node[self.lower[branch]]
             at_node[self.upper[branch]] ^= at_node[self.lower[branch]]
         return marks[: self._lines]
+
+
+def _without_parallels(
+    ends: tuple[BranchEnd, BranchEnd], lines: int
+) -> tuple[Ints, Phasors, Phasors, Floats]:
+    """The nodes by side, and each end's own and mutual admittance and share of its limit per pu.
+
+    Transformers in parallel become one branch, which carries the sum of their ratings.
+    """
+    nodes = np.array([end.node for end in ends])
+    rows = np.arange(nodes.shape[1])
+    pair = np.where(rows < lines, rows, lines + nodes[0] * (nodes.max() + 1) + nodes[1])
+    _, first, group = np.unique(pair, return_index=True, return_inverse=True)
+    own, mutual = (
+        np.concatenate(
+            [
+                sum_power_by(group, np.ravel(end.current[rows, node]), first.size)
+                for end, node in zip(ends, columns, strict=True)
+            ]
+        )
+        for columns in (nodes, nodes[::-1])
+    )
+    with np.errstate(divide="ignore"):
+        shares = [1 / sum_by(group, 100 / end.percent_per_pu, first.size) for end in ends]
+    return nodes[:, first], own, mutual, np.concatenate(shares)
 
 
 def _open(marks: Ints, lines: Ints) -> Ints:

@@ -136,7 +136,7 @@ class SwitchingDesk:
 
     def _supplies_all(self, topology: Bools) -> bool:
         try:
-            return self._limits(topology).grid.buses.size == self._environment.grid.buses.size
+            return bool((self._limits(topology).grid.dead == self._network.meshed.dead).all())
         except InputError:  # it supplies none
             return False
 

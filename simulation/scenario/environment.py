@@ -6,12 +6,13 @@ import numpy as np
 
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.environment import Environment
-from gridbazaar.environment.errors import located
-from gridbazaar.environment.grid.faults import Network
+from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.series import load_factors, prices_per_mwh
 from gridbazaar.environment.inputs.weather import open_weather
+from gridbazaar.kernel.flow_tables import declare_flows
 from gridbazaar.kernel.journal import Journal
 from gridbazaar.simulation.scenario.grid import build_grid
 from gridbazaar.simulation.scenario.schema import FileSettings, Scenario
@@ -36,9 +37,17 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
                 f"the weather station's zone is {hours:g} hours from that of time.start, so its "
                 "noon is not the run's noon",
             )
+    grid, _ = build_grid(scenario.grid, journal)
+    if grid.elements.keys() - {"load", "sgen"} or grid.net.load.filter(regex="^const_").any(
+        axis=None
+    ):
+        raise InputError("grid.source: only loads and static generators of constant power run.")
+    with located("grid.source"):
+        network = Network(Limits(grid))
+    declare_flows(journal, network)
     return Environment(
         clock=clock,
-        network=Network(Limits(build_grid(scenario.grid, journal))),
+        network=network,
         weather=weather,
         forecast=weather,
         weather_source=weather_source,

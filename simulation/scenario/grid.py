@@ -1,12 +1,14 @@
 """The scenario's `[grid]` table, and the grid that it describes."""
 
 import pandapower as pp
+import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.grid.balanced import as_grid
+from gridbazaar.environment.grid.balanced import TABLE_OF_KIND, as_grid
 from gridbazaar.environment.grid.grid import Grid
-from gridbazaar.environment.grid.networks import fuse_ideal_lines, lines_between, load_network
+from gridbazaar.environment.grid.networks import lines_between, load_network
+from gridbazaar.environment.grid.preparation import listed, prepare
 from gridbazaar.environment.inputs.ceilings import MOST_BUSES, refuse_above
 from gridbazaar.kernel.journal import Journal
 from gridbazaar.kernel.settings import Settings
@@ -14,7 +16,8 @@ from gridbazaar.kernel.settings import Settings
 
 class GridSettings(Settings):
     source: str
-    """A pandapower or MATPOWER file, `tpc84`, `ieee33`, or a name in `pandapower.networks`."""
+    """A pandapower or MATPOWER file, `tpc84`, `ieee33`, `simbench:CODE`, or a name in
+    `pandapower.networks`."""
     arguments: dict[str, bool | int | float | str] = {}
     """For a function of `pandapower.networks`, such as `{ with_der = "pv_wind" }`."""
     load_scale: float = Field(1.0, ge=0)
@@ -27,6 +30,8 @@ class GridSettings(Settings):
     """Replaces the rating of every line."""
     line_limits_a: dict[str, PositiveFloat] = {}
     """Ratings of single lines, by their buses: `{ "65-66" = 150 }`."""
+    max_loading_percent: PositiveFloat | None = None
+    """Replaces the share of its rating that each line, transformer and switch may carry."""
     min_vm_pu: PositiveFloat | None = None
     """Replaces every bus's lower voltage limit."""
     max_vm_pu: PositiveFloat | None = None
@@ -35,31 +40,44 @@ class GridSettings(Settings):
     """Replaces each substation's `max_p_mw`."""
     max_export_mw: float | None = Field(None, ge=0)
     """Replaces each substation's `min_p_mw`, with the sign turned."""
+    max_import_mvar: float | None = Field(None, ge=0)
+    """Replaces each substation's `max_q_mvar`."""
+    max_export_mvar: float | None = Field(None, ge=0)
+    """Replaces each substation's `min_q_mvar`, with the sign turned."""
 
 
-def build_grid(settings: GridSettings, journal: Journal) -> Grid:
+def build_grid(settings: GridSettings, journal: Journal) -> tuple[Grid, dict[str, pd.DataFrame]]:
+    """Also returns the profiles that came with the network, which a run folder does not keep."""
     with located("grid.source"):
         net = load_network(settings.source, settings.arguments)
         refuse_above(MOST_BUSES, len(net.bus), "buses")
+        profiles = net.pop("profiles", None)
+        if settings.substation_vm_pu is not None:
+            net.ext_grid["vm_pu"] = settings.substation_vm_pu
+            net.gen.loc[net.gen.slack.eq(True), "vm_pu"] = settings.substation_vm_pu
+        notices = prepare(net)
     _adjust(net, settings)
-    if fused := fuse_ideal_lines(net):
-        lines = ", ".join(map(str, fused))
-        journal.event(
-            "notice", f"lines {lines} have no impedance, and act as switches with no limit"
-        )
     with located("grid.source"):
         grid = as_grid(net)
+    if grid.dead.any():
+        notices.append(
+            f"buses {listed(grid.buses[grid.dead])} are cut off from the substation, so their "
+            "loads are unserved and their generators idle"
+        )
+    for notice in notices:
+        journal.event("notice", notice)
     if (crossed := grid.min_vm_pu > grid.max_vm_pu).any():
         raise InputError(
             f"grid: at bus {grid.buses[crossed][0]}, min_vm_pu is above max_vm_pu. Lower it."
         )
-    return grid
+    return grid, profiles if isinstance(profiles, dict) else {}
 
 
 def _adjust(net: pp.pandapowerNet, settings: GridSettings) -> None:
     net.load["q_mvar"] *= settings.reactive_scale
-    if settings.substation_vm_pu is not None:
-        net.ext_grid["vm_pu"] = settings.substation_vm_pu
+    if settings.max_loading_percent is not None:
+        for table in TABLE_OF_KIND.values():
+            net[table]["max_loading_percent"] = settings.max_loading_percent
     if settings.line_limit_a is not None:
         net.line["max_i_ka"] = settings.line_limit_a / 1000
     with located("grid.line_limits_a"):
@@ -73,3 +91,7 @@ def _adjust(net: pp.pandapowerNet, settings: GridSettings) -> None:
         net.ext_grid["max_p_mw"] = settings.max_import_mw
     if settings.max_export_mw is not None:
         net.ext_grid["min_p_mw"] = 0.0 - settings.max_export_mw
+    if settings.max_import_mvar is not None:
+        net.ext_grid["max_q_mvar"] = settings.max_import_mvar
+    if settings.max_export_mvar is not None:
+        net.ext_grid["min_q_mvar"] = 0.0 - settings.max_export_mvar

@@ -12,7 +12,7 @@ import pandapower as pp
 import pandas as pd
 
 from gridbazaar.environment.errors import InputError, located
-from gridbazaar.environment.grid.networks import pandapower_network
+from gridbazaar.environment.grid.networks import is_named
 from gridbazaar.environment.inputs.readers.text import read_text
 from gridbazaar.environment.inputs.sources import BUNDLED
 from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
@@ -110,7 +110,7 @@ def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]
 def _is_path(name: str, source: Any) -> bool:
     if not isinstance(source, str) or source in BUNDLED.get(name.removesuffix(".source"), ()):
         return False
-    return name != "grid.source" or pandapower_network(source) is None
+    return name != "grid.source" or not is_named(source)
 
 
 def _anchor_paths(data: dict[str, Any], folder: Path) -> None:

@@ -90,8 +90,6 @@ def test_limit_gradients_equal_finite_differences():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda net: pp.create_storage(net, 1, 0.1, 1), "'storage' elements"),
-        (lambda net: pp.create_load(net, 1, 0.1, const_z_p_percent=50), "depends on voltage"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no external grid"),
         (lambda net: pp.create_line_from_parameters(net, 0, 1, 1, 1, 1, 0, 0), "rated at zero"),
     ],

@@ -61,7 +61,7 @@ class Planner:
             path, cost = _cheapest_path(pool, hours, candidates, start, most_changes)
         if np.isinf(cost):
             raise ClearingError("no sequence of topologies has a power flow in every hour")
-        return Switching(pool[path], "optimal" if proved else "searched")
+        return Switching(pool[path], "optimal" if proved and network.is_exact else "searched")
 
 
 def penalised_mw(loss_and_excess: tuple[Floats, Floats]) -> Floats:

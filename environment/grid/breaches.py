@@ -1,0 +1,31 @@
+"""The limits that a flow breaks, in words."""
+
+import numpy as np
+
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import Flow
+
+_EXCESS_SHARE = 0.001
+_EXCESS_FLOOR = 1e-5  # for a limit of zero, such as a ban on export
+
+
+def breaches(limits: Limits, flow: Flow, most: int = 1) -> dict[str, str]:
+    """For each kind of limit that is broken, its `most` worst cases and the count of the rest."""
+    excess = limits.excess(flow)
+    broken = np.flatnonzero(excess > _EXCESS_SHARE * np.abs(limits.bound) + _EXCESS_FLOOR)
+    found: dict[str, dict[int, str]] = {}
+    for row in broken[np.argsort(-excess[broken], kind="stable")].tolist():
+        limit = limits.rows[row]
+        cases = found.setdefault(limit.kind, {})
+        if len(cases) >= most:
+            cases.setdefault(limit.element, "")
+        elif limit.element not in cases:
+            cases[limit.element] = (
+                f"{limit.name} is {limit.bound + limit.sign * excess[row]:.4g} {limit.unit} "
+                f"against a limit of {limit.bound:g}"
+            )
+    return {
+        kind: ", ".join(filter(None, cases.values()))
+        + f", with {len(cases) - most} more" * (len(cases) > most)
+        for kind, cases in sorted(found.items())
+    }

@@ -1,0 +1,82 @@
+"""The network as it stands in a round: switched, faulted, and with its taps where they are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.grid.balanced import as_grid
+from gridbazaar.environment.grid.faults import Fault, with_faults
+from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.grid.powerflow import Flow, solve_flow
+from gridbazaar.environment.grid.switches import behind_open_switches
+from gridbazaar.environment.grid.taps import Taps, with_taps
+
+_MOST_KEPT = 8  # grids at other taps, between which a discrete controller goes back and forth
+
+
+class Network:
+    """`intact` is the network as the DSO has switched it, and `real` the same with all the rest."""
+
+    def __init__(self, intact: Limits) -> None:
+        self.intact = intact
+        self.faults: tuple[Fault, ...] = ()
+        self.taps = Taps(intact.grid.net)
+        self.ties: Ints = behind_open_switches(intact.grid.net)
+        """The lines that start behind an open switch."""
+        self._first_positions = tuple(self.taps.positions.values())
+        self._substation_vm_pu: float | None = None
+        self.dependence: tuple[Phasors, Phasors] | None = None
+        self._switch()
+
+    def change(self, intact: Limits | None = None, faults: Sequence[Fault] | None = None) -> None:
+        state = (intact or self.intact, self.faults if faults is None else tuple(faults))
+        if state != (self.intact, self.faults):
+            self.intact, self.faults = state
+            self._switch()
+
+    @property
+    def substation_vm_pu(self) -> float | None:
+        """Replaces each substation's voltage, unless it is None."""
+        return self._substation_vm_pu
+
+    @substation_vm_pu.setter
+    def substation_vm_pu(self, vm_pu: float | None) -> None:
+        self._substation_vm_pu = vm_pu
+        self._update()
+
+    def depend_on_voltage(self, current_mva: Phasors, impedance_mva: Phasors) -> None:
+        """Give, by bus, the parts of the load that vary with the voltage and with its square."""
+        self.dependence = current_mva, impedance_mva
+        self._update()
+
+    def solve(self, load_mva: Phasors) -> tuple[Flow, bool]:
+        """The flow of a load by bus once the taps have moved, and whether they came to rest."""
+
+        def at_present_taps() -> Flow:
+            if self.taps.positions:
+                self._update()
+            return solve_flow(self.real.grid, self.real.grid.by_node(load_mva))
+
+        return self.taps.settle(at_present_taps)
+
+    def _switch(self) -> None:
+        faulted = Limits(with_faults(self.intact.grid, self.faults)) if self.faults else self.intact
+        self._faulted, self._by_taps = faulted, {self._first_positions: faulted}
+        net = faulted.grid.net
+        self.closed_ties: Ints = np.setdiff1d(self.ties, behind_open_switches(net))
+        self.line_limits_a: Floats = 1000 * net.line.max_i_ka.to_numpy(float)
+        self._update()
+
+    def _update(self) -> None:
+        positions, faulted = tuple(self.taps.positions.values()), self._faulted.grid
+        limits = self._by_taps.pop(positions, None)
+        if limits is None:
+            limits = Limits(as_grid(with_taps(faulted.net, self.taps.positions), faulted.buses))
+        self._by_taps = dict([*self._by_taps.items(), (positions, limits)][-_MOST_KEPT:])
+        grid = limits.grid
+        if self._substation_vm_pu is not None:
+            grid = grid.at_substation_voltage(self._substation_vm_pu)
+        if self.dependence is not None:
+            grid = grid.with_dependence(*(grid.by_node(p * ~grid.dead) for p in self.dependence))
+        self.real = limits if grid is limits.grid else Limits(grid)

@@ -1,0 +1,33 @@
+"""Opening and closing the lines of a pandapower network.
+
+A line is open if it is out of service, or if it has an open switch, in which case its other end
+still charges it.
+"""
+
+import numpy as np
+import pandapower as pp
+from numpy.typing import ArrayLike
+
+from gridbazaar.environment.arrays import Bools, Ints
+
+
+def behind_open_switches(net: pp.pandapowerNet) -> Ints:
+    switch = net.switch
+    return np.unique(switch.element[(switch.et == "l") & ~switch.closed].to_numpy(int))
+
+
+def open_at_an_end(net: pp.pandapowerNet) -> Bools:
+    """By line, whether it has an open switch, or ends at a bus that is out of service."""
+    line, off = net.line, net.bus.index[~net.bus.in_service]
+    loose = line.from_bus.isin(off) | line.to_bus.isin(off)
+    return np.asarray(loose | line.index.isin(behind_open_switches(net)))
+
+
+def close_lines(net: pp.pandapowerNet, lines: ArrayLike) -> None:
+    net.line.loc[net.line.index.isin(lines), "in_service"] = True
+    net.switch.loc[(net.switch.et == "l") & net.switch.element.isin(lines), "closed"] = True
+
+
+def open_lines(net: pp.pandapowerNet, lines: ArrayLike) -> None:
+    """One that is open already stays as it is."""
+    net.line.loc[net.line.index.isin(lines) & ~open_at_an_end(net), "in_service"] = False
