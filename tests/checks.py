@@ -34,3 +34,8 @@ def forged_failures(run, folder, forgeries):
     for forgery in forgeries:
         forge(path, *forgery)
     return failures(path)
+
+
+def files_of(folder):
+    """To show that a folder was left as it was."""
+    return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != ".lock"}

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from checks import assert_sound
+from checks import assert_sound, files_of
 
 import gridbazaar
 from gridbazaar import InputError
@@ -48,10 +48,6 @@ def grow(model):
     if model.round >= 2:
         more = {"word": "hello", "times": 3} if model.round == 5 else {}
         journal.add(VISITS, agent_id=np.array([len(ids) - 1]), **more)
-
-
-def files_of(folder):
-    return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and p.name != ".lock"}
 
 
 def test_a_run_finished_early_is_sound_and_resumes(small, small_run, tmp_path):

@@ -1,0 +1,77 @@
+"""What a release wrote still opens, audits and resumes, and what was written for it still runs."""
+
+import json
+import runpy
+import tarfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from checks import assert_sound, files_of
+
+import gridbazaar
+from gridbazaar import InputError
+from gridbazaar.analysis.comparison import flattened
+from gridbazaar.analysis.export import export
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def kept(tmp_path):
+    with tarfile.open(HERE / "0.1.0.tar.xz") as archive:
+        archive.extractall(tmp_path / "kept", filter="data")
+    return tmp_path / "kept"
+
+
+def assert_resumes(kept):
+    run = gridbazaar.resume(kept / "stopped")
+    unbroken = flattened(json.loads((kept / "unbroken.json").read_text()))
+    assert {key: flattened(run.summary)[key] for key in unbroken} == pytest.approx(unbroken)
+    assert (run.manifest["format_version"], run.manifest["status"]) == (1, "complete")
+    return run
+
+
+@pytest.mark.parametrize("name", ["lem", "coupled"])
+def test_a_folder_opens_whole_and_passes_its_audit(kept, name):
+    run = gridbazaar.open_run(kept / name)
+    for table in run.tables:
+        assert run.table(table).equals(pd.read_parquet(run.path / table)), table
+    assert_sound(run)
+    assert run.report().is_file()
+
+
+def test_a_finished_folder_is_left_alone(kept):
+    before = files_of(kept)
+    gridbazaar.resume(kept / "coupled")
+    assert files_of(kept) == before
+
+
+def test_a_stopped_folder_resumes_to_what_the_release_would_have_made(kept):
+    assert_sound(assert_resumes(kept))
+
+
+@pytest.mark.parametrize("table", ["bids", "*"])
+def test_a_missing_part_is_noticed_and_mended(kept, table):
+    for part in (kept / "stopped").glob(f"{table}/part-0000016.parquet"):
+        part.unlink()
+    with pytest.raises(InputError, match="To mend the run"):
+        export(gridbazaar.open_run(kept / "stopped"), kept / "csv")
+    assert len(assert_resumes(kept).history("hvac-0")) == 20
+
+
+def test_an_empty_manifest_is_mended(kept):
+    (kept / "stopped/manifest.json").write_text("")
+    assert assert_resumes(kept).manifest["mended"] == ["manifest.json"]
+
+
+def test_an_input_that_changed_where_it_lay_is_refused(kept):
+    (kept / "prices.csv").write_text((kept / "prices.csv").read_text() + "1")
+    with pytest.raises(InputError, match="has changed since the run began"):
+        gridbazaar.resume(kept / "stopped")
+
+
+def test_a_program_prints_what_it_printed(kept, monkeypatch, capsys):
+    monkeypatch.chdir(kept.parent)
+    runpy.run_path(str(HERE / "program.py"), run_name="__main__")
+    assert capsys.readouterr().out == (kept / "program.txt").read_text()
