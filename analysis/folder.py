@@ -75,11 +75,12 @@ class RunFolder:
         return parts.counted(self.path, self.manifest)
 
     def _stored(self, name: str) -> "_StoredTable":
+        stored = self._stretches
         if name not in self.tables:
             raise InputError(f"{self.path}: has no table '{name}'. {suggest(name, self.tables)}")
         if name not in self._tables:
             done = self.manifest["rounds_done"]
-            self._tables[name] = _StoredTable(self.path, name, self._stretches, done)
+            self._tables[name] = _StoredTable(self.path, name, stored, done)
         return self._tables[name]
 
 
@@ -159,7 +160,11 @@ def column_names(run: RunFolder, table: str) -> list[str]:
 
 
 def stretches(run: RunFolder) -> Iterator[range]:
-    """The run's rounds in the groups in which they are stored, which each fit in memory."""
+    """The run's rounds in the groups in which they are stored, which each fit in memory.
+
+    It is for going through the whole run, so it raises at once if any part is damaged.
+    """
+    edited_parts(run)
     done = run.manifest["rounds_done"]
     return (range(each.first, min(each.stop, done)) for each in run._stretches if each.first < done)
 

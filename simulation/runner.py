@@ -162,6 +162,7 @@ def _catch_up(
         replay.discard()
 
     manifest = manifest | {"status": "running", "rounds": rounds, "rounds_done": done}
+    manifest["tables"] = parts.tables_in(replay.stretches)
     if network is not None:
         layout.write_text(folder / layout.NETWORK, network)
         mended.append(layout.NETWORK)
@@ -173,11 +174,11 @@ def _catch_up(
         if (entry := manifest["inputs"].get(name)) and entry["sha256"] != contents.sha256(path):
             entry |= {"sha256": contents.sha256(path), "edited_before_round": done}
     (folder / layout.SUMMARY).unlink(missing_ok=True)
+    if done == 0:
+        begin_tables(model, folder, manifest)
     layout.write_json(folder / layout.MANIFEST, manifest)
     for place in folder.iterdir():
         for first in parts.on_disk(folder, place.name) if place.name.isidentifier() else ():
-            if first >= done:  # written, but never counted
+            if first >= max(done, 1):  # written, but never counted
                 (folder / parts.part_name(place.name, first)).unlink()
-    if done == 0:
-        begin_tables(model, folder, manifest)
     return manifest

@@ -101,13 +101,21 @@ def survey(folder: Path, manifest: Mapping[str, Any], beyond: bool = False) -> l
 def counted(folder: Path, manifest: Mapping[str, Any]) -> list[Stretch]:
     """The stretches of the rounds that the manifest counts, which must all be known."""
     done = manifest["rounds_done"]
-    stretches = survey(folder, manifest)
+    stretches = survey(folder, manifest, beyond=manifest["status"] == "complete")
     stop = stretches[-1].stop
     if stop < done or (manifest["status"] == "complete" and stop > done):
         raise DamageError(folder, layout.MANIFEST, f"counts {done} rounds, and {stop} are stored")
     if manifest["format_version"] > 1 and not stretches[-1].indexed:
         raise DamageError(folder, layout.INDEX, "is missing or damaged")
+    held, named = set(tables_in(stretches)), set(manifest["tables"])
+    if odd := held ^ named if manifest["status"] == "complete" else held - named:
+        fault = f"disagrees with {layout.INDEX} on the table `{min(odd)}`"
+        raise DamageError(folder, layout.MANIFEST, fault)
     return stretches
+
+
+def tables_in(stretches: Sequence[Stretch]) -> list[str]:
+    return sorted({table for stretch in stretches for table in stretch.seals})
 
 
 def check_part(folder: Path, table: str, stretch: Stretch) -> bool:

@@ -35,7 +35,8 @@ class Recorder:
     ) -> None:
         """Carries on after the rounds that the manifest counts, and lifts `lock` when finished."""
         self.folder, self._model, self._manifest, self._lock = folder, model, manifest, lock
-        self._arrow, self._tables = ArrowTables(model.world), dict(model.world.journal.tables)
+        self._arrow, tables = ArrowTables(model.world), model.world.journal.tables
+        self._tables = {name: tables[name] for name in manifest["tables"] if name in tables}
         self._pending: list[RoundRows] = []
         self._added, self._finished = manifest["rounds_done"], False
         self._writer, self._flushed_s = ThreadPoolExecutor(1), time.monotonic()
@@ -112,7 +113,10 @@ class Recorder:
             self._arrow = ArrowTables(world)
         self._pending, self._flushed_s = [], time.monotonic()
         first = rounds[0]["environment"][0].values["round"]
-        return first, rounds, dict(world.journal.tables), self._arrow
+        tables = dict(world.journal.tables)
+        if self._manifest["format_version"] == 1:  # which has all its tables from round 0
+            tables = {name: table for name, table in tables.items() if name in self._tables}
+        return first, rounds, tables, self._arrow
 
     def _store(
         self, first: int, rounds: list[RoundRows], tables: dict[str, Table], arrow: ArrowTables

@@ -29,7 +29,7 @@ class Replay:
         self._model, self._folder, self._manifest = model, folder, manifest
         self._arrow, self._before = ArrowTables(model.world), dict(model.world.journal.tables)
         self._drafts: dict[Path, Path] = {}
-        self._stretches: list[parts.Stretch] = []
+        self.stretches: list[parts.Stretch] = []
 
     def check(self, stretch: parts.Stretch, rounds: Sequence[RoundRows]) -> None:
         world, first = self._model.world, stretch.first
@@ -49,11 +49,13 @@ class Replay:
                 if name not in _NARRATION and (row := _first_difference(stored, content)) >= 0:
                     differing.append((_round_of(stored, row, first), name))
             elif content is None:
-                differing.append((first, name))
+                if stretch.indexed:
+                    differing.append((first, name))
             elif name not in stretch.seals and (stretch.indexed or name not in self._known):
+                # The run never wrote this part. A table that it did not know is no difference.
                 if len(content) and name in self._known and name not in _NARRATION:
                     differing.append((_round_of(content, 0, first), name))
-            elif name in stretch.seals or name not in _NARRATION:
+            else:
                 path.parent.mkdir(exist_ok=True)
                 self._drafts[path] = layout.draft_of(path)
                 seals[name] = write_part(content, self._drafts[path])
@@ -61,14 +63,14 @@ class Replay:
                     differing.append((first, name))
         if differing:
             raise self._refusal(*min(differing))
-        self._stretches.append(replace(stretch, seals=seals))
+        self.stretches.append(replace(stretch, seals=seals))
 
     def commit(self) -> list[str]:
         """Put the mended parts in place, and name them."""
         for path, draft in self._drafts.items():
             layout.publish(draft, path)
         if self._manifest["format_version"] > 1:
-            parts.write_index(self._folder, self._stretches)
+            parts.write_index(self._folder, self.stretches)
         return [path.relative_to(self._folder).as_posix() for path in self._drafts]
 
     def discard(self) -> None:

@@ -1,3 +1,4 @@
+import shutil
 import signal
 import subprocess
 import sys
@@ -94,6 +95,29 @@ def test_a_series_from_python_goes_with_a_folder_that_is_moved(small, tmp_path, 
     run = gridbazaar.resume((tmp_path / "a").rename(tmp_path / "b"))
     assert run.table("environment").wholesale_per_mwh.tolist() == [30] * 4 + [-5] * 2
     assert_sound(run)
+
+
+def test_a_folder_stands_alone_once_its_originals_are_gone(
+    small, feeder_file, tmp_path, monkeypatch
+):
+    """Two of its inputs have one name."""
+    files = {
+        "prices.source": ("a/data.csv", "t,price\n2022-07-10T19:00Z,30\n2022-07-10T20:00Z,40"),
+        "load.source": ("b/data.csv", "t,load\n2022-07-10T19:00Z,3\n2022-07-10T20:00Z,4"),
+        "agents.hvac.file": ("units.csv", "bus\n9\n17"),
+        "grid.source": ("feeder.json", feeder_file.read_text()),
+    }
+    overrides = {"grid.line_limits_a": None, "agents.diesel": None, "agents.hvac.buses": None}
+    for key, (name, text) in files.items():
+        overrides[key] = tmp_path / "originals" / name
+        overrides[key].parent.mkdir(parents=True, exist_ok=True)
+        overrides[key].write_text(text)
+    unbroken = gridbazaar.run(small, tmp_path / "whole", overrides)
+    stop(small, tmp_path / "run", overrides, monkeypatch)
+    shutil.rmtree(tmp_path / "originals")
+    moved = (tmp_path / "run").rename(tmp_path / "moved")
+    assert_resumes_to(moved, unbroken, 3)
+    assert gridbazaar.run(moved / "scenario.toml", tmp_path / "again").summary == unbroken.summary
 
 
 def test_a_changed_input_is_refused(small, tmp_path, monkeypatch):

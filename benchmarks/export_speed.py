@@ -1,0 +1,29 @@
+"""The CPU time of `export` for each round, as a run grows to 48,000 rounds."""
+
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from measure import head, row, scratch_run
+
+from gridbazaar.analysis.export import export
+
+SCENARIO = {
+    "grid": {"source": "ieee33", "load_scale": 0.5},
+    "prices": {"source": 40.0},
+    "weather": {"source": 30.0},
+    "agents": {"hvac": {"kind": "hvac", "buses": [9], "count_per_bus": 5}},
+}
+
+head("Rounds", "Export", "For each round", "Peak memory so far")
+for rounds in (480, 4_800, 48_000):
+    run = scratch_run(SCENARIO, {"time.rounds": rounds})
+    with tempfile.TemporaryDirectory() as out:
+        start_s = time.process_time()
+        export(run, Path(out))
+        taken_s = time.process_time() - start_s
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak_mb = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    row(f"{rounds:,}", f"{taken_s:.1f} s", f"{1000 * taken_s / rounds:.2f} ms", f"{peak_mb:.0f} MB")
