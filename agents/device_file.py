@@ -9,7 +9,11 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError, located, suggest
-from gridbazaar.environment.inputs.readers.sheets import Sheet, read_cells, simplified
+from gridbazaar.environment.inputs.readers.cells import read_cells
+from gridbazaar.environment.inputs.readers.headers import simplified
+from gridbazaar.environment.inputs.readers.sheets import Sheet
+from gridbazaar.environment.inputs.readers.tables import SUMMARY
+from gridbazaar.environment.inputs.readers.texts import matching
 from gridbazaar.kernel.settings import Buses, Normal, StrategySettings
 
 _FLAGS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
@@ -46,36 +50,14 @@ def read_devices(
 ) -> Listing:
     """A column is named after a key that takes a range, and is checked as that key is."""
     assert settings.file is not None
-    fields = type(settings).model_fields
-    drawn = [
-        n
-        for n, f in fields.items()
-        if isinstance(f.default, tuple | Normal) and n not in _NOT_BY_DEVICE
-    ]
+    fields, drawn = type(settings).model_fields, _drawn(settings)
     known = {simplified(name): name for name in ("bus", "agent_id", *flags, *drawn)}
     with located("file"), located(settings.file):
-        cells = read_cells(Path(settings.file))
-        index = next(
-            (
-                i
-                for i, row in enumerate(cells.rows)
-                if known.keys() & set(map(simplified, row.cells))
-            ),
-            None,
-        )
-        if index is None or index + 1 == len(cells.rows):
-            raise InputError(
-                "needs a header and a row for each device. "
-                f"Its columns can be: {', '.join(known.values())}."
-            )
-        sheet, columns, labels = cells.under(index), dict[str, Floats](), None
+        sheet, columns, labels = _sheet(Path(settings.file), known), dict[str, Floats](), None
+        _refuse_named_totals(sheet)
         for i, header in enumerate(sheet.header):
             name = known.get(simplified(header))
-            if (
-                not header
-                or header.startswith("#")
-                or simplified(header) in ("remarks", "notes", "comment")
-            ):
+            if _is_remark(header):
                 continue
             if name is None:
                 raise InputError(
@@ -85,7 +67,7 @@ def read_devices(
             if name in columns:
                 raise InputError(f"has two columns for {name}. Keep one.")
             if name == "agent_id":
-                labels = sheet.text(i)
+                labels = sheet.column(i).to_pylist()
             values = _values(sheet, i, name, flags)
             if name in drawn:
                 _check_range(
@@ -93,14 +75,17 @@ def read_devices(
                 )
             columns[name] = values
         columns.pop("agent_id", None)
+        _refuse_sums({n: v for n, v in columns.items() if n not in flags}, sheet)
         buses = columns.pop(
-            "bus", None if only_bus is None else np.full(len(sheet.rows), float(only_bus))
+            "bus", None if only_bus is None else np.full(len(sheet), float(only_bus))
         )
         if buses is None:
             raise InputError("has no 'bus' column. Add one.")
         if (
             odd := sheet.lines[
-                (buses % 1 != 0) | (buses != (buses if only_bus is None else only_bus))
+                (buses % 1 != 0)
+                | (np.abs(buses) > 1e15)
+                | (buses != (buses if only_bus is None else only_bus))
             ]
         ).size:
             raise InputError(
@@ -110,23 +95,83 @@ def read_devices(
         return Listing(buses.astype(np.int64), labels, columns)
 
 
+def describe_devices(settings: ListableSettings) -> str:
+    """How a file that `read_devices` accepts is read."""
+    assert settings.file is not None
+    known = {simplified(name): name for name in ("bus", "agent_id", *_drawn(settings))}
+    sheet = _sheet(Path(settings.file), known)
+    names = (known.get(simplified(h), h) for h in sheet.header if not _is_remark(h))
+    return (
+        f"as {len(sheet):,} devices on lines {sheet.lines[0]} to {sheet.lines[-1]}, "
+        f"with {', '.join(names)}"
+    )
+
+
+def _drawn(settings: ListableSettings) -> list[str]:
+    return [
+        name
+        for name, each in type(settings).model_fields.items()
+        if isinstance(each.default, tuple | Normal) and name not in _NOT_BY_DEVICE
+    ]
+
+
+def _sheet(path: Path, known: dict[str, str]) -> Sheet:
+    cells = read_cells(path, one_table=True)
+    for index, row in enumerate(cells[:-1][:1000].rows()):
+        if known.keys() & set(map(simplified, row.cells)):
+            return Sheet(cells.header(index), cells[index + 1 :])
+    raise InputError(
+        "needs a header and a row for each device. "
+        f"Its columns can be: {', '.join(known.values())}."
+    )
+
+
+def _is_remark(header: str) -> bool:
+    return header[:1] in ("", "#") or simplified(header) in ("remarks", "notes", "comment")
+
+
 def _values(sheet: Sheet, column: int, name: str, flags: tuple[str, ...]) -> Floats:
     if name == "agent_id":
-        values = np.array([0.0 if text else np.nan for text in sheet.text(column)])
+        values = np.where(matching(sheet.column(column), ""), np.nan, 0.0)
     elif name in flags:
-        values = np.array([_FLAGS.get(text.lower(), np.nan) for text in sheet.text(column)])
+        texts = sheet.column(column).to_pylist()
+        values = np.array([_FLAGS.get(text.lower(), np.nan) for text in texts])
     else:
-        values = sheet.numbers(
-            column,
-            ","
-            if sheet.delimiter == ";" and any("," in c for r in sheet.rows for c in r.cells)
-            else None,
+        commas = sheet.cells.delimiter == ";" and any(
+            matching(sheet.column(i), r"[-+\d.]*,\d+").any() for i in range(len(sheet.header))
         )
+        values = sheet.numbers(column, "," if commas else None)
     if (missing := sheet.lines[np.isnan(values)]).size:
         raise InputError(
             f"line {missing[0]} has no {name}{' of true or false' * (name in flags)}. Fill it in."
         )
     return values
+
+
+def _refuse_named_totals(sheet: Sheet) -> None:
+    """A spreadsheet's row of totals or means is called so, in its first cell or as its id."""
+    for column in {0, sheet.find("agentid") or 0}:
+        if (named := matching(sheet.column(column), rf"\W*{SUMMARY}\W*(\(.*\))?")).any():
+            raise _no_device(sheet, int(named.argmax()))
+
+
+def _refuse_sums(columns: dict[str, Floats], sheet: Sheet) -> None:
+    """Whatever it is called, a first or last row is a total if it sums two or more columns."""
+    for row in (0, len(sheet) - 1) if len(sheet) > 2 else ():
+        sums = {
+            name: bool(values[row] and np.isclose(2 * values[row], values.sum(), rtol=1e-3, atol=0))
+            for name, values in columns.items()
+        }
+        if sum(sums.values()) > 1 and all(is_sum or name == "bus" for name, is_sum in sums.items()):
+            raise _no_device(sheet, row)
+
+
+def _no_device(sheet: Sheet, row: int) -> InputError:
+    line, cells = sheet.cells.row(row)
+    return InputError(
+        f"line {line} ({', '.join(cells)[:60]}) looks like a total, not a device. "
+        "Delete it, or, if it is a device, rename it and put it between two others."
+    )
 
 
 def _check_range(rule: TypeAdapter[Any], name: str, values: Floats, lines: Ints) -> None:

@@ -1,7 +1,7 @@
 """The environment: the grid, and everything outside it that varies from round to round."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import cycle, islice
 
@@ -13,6 +13,7 @@ from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.network import Network
+from gridbazaar.environment.inputs.cuts import Reading
 from gridbazaar.environment.inputs.weather import Weather, WeatherSource
 
 
@@ -60,6 +61,8 @@ class Environment:
     forecast_per_mwh: Floats
     load_shape: Floats
     load_scale: float
+    files: dict[str, Reading] = field(default_factory=dict)
+    """What was read from the user's files, under "prices", "load" and "weather"."""
 
     @property
     def limits(self) -> Limits:

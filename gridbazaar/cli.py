@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,6 +18,7 @@ import gridbazaar
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.simulation.scenario.catalogue import bundled_scenarios, headline
 from gridbazaar.simulation.scenario.overrides import parse_assignment, parse_variation
+from gridbazaar.terminal import escaping, printable, unescaped
 
 app = typer.Typer(
     help="Simulate transactive energy markets. Start with: gridbazaar run lem",
@@ -52,6 +54,7 @@ def _options(
 
 
 @app.command()
+@escaping()
 def run(
     scenario: ScenarioArgument,
     out: Annotated[Path | None, typer.Option(help="A new or empty folder for the results.")] = None,
@@ -67,6 +70,7 @@ def run(
 
 
 @app.command()
+@escaping()
 def resume(run: RunArgument, no_report: NoReportOption = False) -> None:
     """Finish a run that was stopped, killed or out of disk."""
     from gridbazaar.api import _resume
@@ -75,6 +79,7 @@ def resume(run: RunArgument, no_report: NoReportOption = False) -> None:
 
 
 @app.command("list")
+@escaping()
 def list_scenarios() -> None:
     """List the bundled scenarios."""
     for name, path in bundled_scenarios().items():
@@ -82,6 +87,7 @@ def list_scenarios() -> None:
 
 
 @app.command()
+@escaping()
 def init(
     name: Annotated[str, typer.Argument(help="A bundled scenario.")],
     out: Annotated[Path | None, typer.Option(help="The file to write, if not NAME.toml.")] = None,
@@ -100,6 +106,7 @@ def init(
 
 
 @app.command()
+@escaping()
 def check(scenario: ScenarioArgument, assignments: SetOption = None) -> None:
     """Validate a scenario and read its inputs, without running it."""
     model = gridbazaar.build(scenario, _overrides(assignments))
@@ -123,11 +130,14 @@ def check(scenario: ScenarioArgument, assignments: SetOption = None) -> None:
     )
     if disturbances := model.study.scenario.disturbances:
         print(f"Disturbed by {', '.join(disturbances)}")
+    for key, account in _accounts(model.study.scenario, environment.files):
+        print(f"Read {key} {account}.")
     for notice in model.table("events").detail:
         print(f"Note: {notice}.")
 
 
 @app.command()
+@escaping()
 def inspect(
     run: RunArgument,
     agent: Annotated[str | None, typer.Option(help="An agent's id, such as hvac-0.")] = None,
@@ -140,6 +150,7 @@ def inspect(
 
 
 @app.command()
+@escaping()
 def audit(run: RunArgument) -> None:
     """Replay a run in pandapower and check its physics, prices and money. Exit 1 on a failure."""
     opened = gridbazaar.open_run(run)
@@ -152,6 +163,7 @@ def audit(run: RunArgument) -> None:
 
 
 @app.command()
+@escaping()
 def explain(
     run: RunArgument,
     bus: Annotated[int, typer.Option(help="A bus's index.")],
@@ -164,6 +176,7 @@ def explain(
 
 
 @app.command()
+@escaping()
 def report(
     run: RunArgument,
     out: Annotated[Path | None, typer.Option(help="A new file, if not RUN/report.html.")] = None,
@@ -178,6 +191,7 @@ def report(
 
 
 @app.command()
+@escaping()
 def view(
     run: RunArgument,
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8050,
@@ -192,6 +206,7 @@ def view(
 
 
 @app.command()
+@escaping()
 def compare(runs: Annotated[list[Path], typer.Argument(help="Two or more run folders.")]) -> None:
     """Set runs side by side: the settings that differ, the results and the money."""
     from gridbazaar.analysis import comparison
@@ -204,6 +219,7 @@ def compare(runs: Annotated[list[Path], typer.Argument(help="Two or more run fol
 
 
 @app.command()
+@escaping()
 def export(
     run: RunArgument,
     out: Annotated[Path | None, typer.Option(help="A new or empty folder, if not RUN/csv.")] = None,
@@ -217,6 +233,7 @@ def export(
 
 
 @app.command()
+@escaping()
 def sweep(
     scenario: ScenarioArgument,
     out: Annotated[Path, typer.Option(help="The sweep's folder. Cases already there are kept.")],
@@ -250,6 +267,7 @@ def sweep(
 
 
 @app.command()
+@escaping()
 def reproduce(
     name: Annotated[str | None, typer.Argument(help="A market; all five if left out.")] = None,
     out: Annotated[Path | None, typer.Option(help="A new or empty folder for the results.")] = None,
@@ -260,6 +278,22 @@ def reproduce(
     with _progress("Reproducing") as show:
         folder = run_studies(name, out, gridbazaar.run, print, show)
     print(f"Tables and figures: {folder}")
+
+
+def _accounts(scenario: Any, files: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """How each of the user's tables was read, by its key."""
+    from gridbazaar.agents.device_file import ListableSettings, describe_devices
+    from gridbazaar.environment.inputs.cuts import first_of
+
+    for section, read in files.items():
+        more = len(read) - 1 if isinstance(read, tuple) else 0
+        yield (
+            f"{section}.source",
+            first_of(read).account + f"; {more} more columns alike" * bool(more),
+        )
+    for name, settings in scenario.agents.items():
+        if isinstance(settings, ListableSettings) and settings.file:
+            yield f"agents.{name}.file", describe_devices(settings)
 
 
 def _simulate(
@@ -300,10 +334,15 @@ def _progress(title: str) -> Iterator[Callable[[int, int], None]]:
     from rich.console import Console
     from rich.progress import Progress
 
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+    console = Console(file=unescaped(sys.stderr))
+    progress = Progress(console=console, transient=True, disable=not console.is_terminal)
+    with progress, escaping():  # a bar that is showing takes over both streams
         task = progress.add_task(title, total=None)
         yield lambda done, total: progress.update(task, completed=done, total=total)
+
+
+def _print_traceback(_kind: Any, error: BaseException, _trace: Any) -> None:
+    print(printable("".join(traceback.format_exception(error))), end="", file=sys.stderr)
 
 
 def main() -> None:
@@ -316,8 +355,12 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        print(error, file=sys.stderr)
+        print(printable(str(error)), file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        print(f"{error.filename or 'gridbazaar'}: {error.strerror or error}", file=sys.stderr)
+        message = f"{error.filename or 'gridbazaar'}: {error.strerror or error}"
+        print(printable(message), file=sys.stderr)
         sys.exit(1)
+    except Exception:
+        sys.excepthook = _print_traceback
+        raise

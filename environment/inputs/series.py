@@ -1,6 +1,5 @@
 """The wholesale price and the load shape of each round, from a number, a file or a profile."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -9,8 +8,10 @@ import pandas as pd
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.inputs.ceilings import MOST_CELLS, refuse_above
+from gridbazaar.environment.inputs.cuts import is_cut, read_series_cut
 from gridbazaar.environment.inputs.readers.options import Options
-from gridbazaar.environment.inputs.readers.series_files import Series, read_series
+from gridbazaar.environment.inputs.readers.series_files import Series, Wanted, read_columns
 from gridbazaar.environment.inputs.resampling import mean_of_steps
 from gridbazaar.environment.inputs.sources import BUNDLED, bundled_file, user_file
 
@@ -19,32 +20,54 @@ Notify = Callable[[str], None]
 FILL_REMEDY = 'Fill it in, or set `fill_gaps` to "hold" or "linear".'
 
 
-def prices_per_mwh(source: float | str, clock: Clock, options: Options, on_fill: Notify) -> Floats:
-    if not isinstance(source, str) or source in BUNDLED["prices"]:
-        return _without_file(source, "price_per_mwh", clock)
-    path = user_file("prices", source)
+def open_series(
+    section: str, source: float | str, options: Options, wanted: Wanted | None = None
+) -> tuple[Series, ...]:
+    """What the "prices" or "load" file holds; nothing for a number or a bundled name.
+
+    That is one column, or all of a plain table's if `wanted` agrees to their names.
+    """
+    if not isinstance(source, str) or source in BUNDLED[section]:
+        return ()
+    path = user_file(section, source)
     with located(source):
-        series = read_series(path, "price", options)
-        return _over_rounds(series, clock, options.fill_gaps, on_fill) * _to_per_mwh(series.name)
+        if is_cut(path):
+            return read_series_cut(path)
+        return read_columns(path, section.removesuffix("s"), options, wanted)
 
 
-def load_factors(source: float | str, clock: Clock, options: Options, on_fill: Notify) -> Floats:
+def prices_per_mwh(
+    source: float | str,
+    clock: Clock,
+    options: Options,
+    on_fill: Notify,
+    opened: tuple[Series, ...] = (),
+) -> Floats:
+    """`opened` is the source, if it has been read already."""
+    if not (opened := opened or open_series("prices", source, options)):
+        return _without_file(source, "price_per_mwh", clock)
+    with located(str(source)):
+        return over_rounds(opened[0], clock, options.fill_gaps, on_fill)
+
+
+def load_factors(
+    source: float | str,
+    clock: Clock,
+    options: Options,
+    on_fill: Notify,
+    opened: tuple[Series, ...] = (),
+) -> Floats:
     """What multiplies the network's loads.
 
     A file is scaled by the peak of all of it, so a round's load does not depend on the run's span.
     """
-    if not isinstance(source, str) or source in BUNDLED["load"]:
+    if not (opened := opened or open_series("load", source, options)):
         return _without_file(source, "load", clock)
-    path = user_file("load", source)
-    with located(source):
-        series = read_series(path, "load", options)
-        load = _over_rounds(series, clock, options.fill_gaps, on_fill)
-        if (negative := series.lines[series.values < 0]).size:
-            raise InputError(f"line {negative[0]}: a load shape cannot be negative.")
-        peak = float(np.nanmax(series.values))
-        if peak == 0:
+    with located(str(source)):
+        load = over_rounds(opened[0], clock, options.fill_gaps, on_fill)
+        if opened[0].peak <= 0:
             raise InputError("is zero throughout, so it has no peak. Use the number 0 for no load.")
-        return load / peak
+        return load / opened[0].peak
 
 
 def require_cover(first_s: float, last_s: float, clock: Clock) -> None:
@@ -70,16 +93,8 @@ def _without_file(source: float | str, column: str, clock: Clock) -> Floats:
     )
 
 
-def _to_per_mwh(header: str) -> float:
-    header = header.lower()
-    per_mwh = 1000.0 if "kwh" in header else 1.0
-    cents = (
-        r"¢|(?<![a-z])((euro)?cents?|cts?|pence|rp|öre|øre|[cp](?=[ _]?(/|per)?[ _]?kwh))(?![a-z])"
-    )
-    return per_mwh / 100 if re.search(cents, header) else per_mwh
-
-
-def _over_rounds(series: Series, clock: Clock, fill: str | None, on_fill: Notify) -> Floats:
+def over_rounds(series: Series, clock: Clock, fill: str | None, on_fill: Notify) -> Floats:
+    """The mean of each round."""
     edges_s, known = clock.edges_s, ~np.isnan(series.values)
     require_cover(series.starts_s[0], series.ends_s[-1], clock)
     empty = ~known & (series.ends_s > edges_s[0]) & (series.starts_s < edges_s[-1])
@@ -96,7 +111,11 @@ def _over_rounds(series: Series, clock: Clock, fill: str | None, on_fill: Notify
                 f"has no rows {span}, after line {series.lines[known][row]}. {FILL_REMEDY}"
             )
         on_fill(f"{series.name} has no values {span}; filled by '{fill}'")
-        added_s.append(np.arange(ends_s[row], starts_s[row + 1], ends_s[row] - starts_s[row]))
+        step_s = ends_s[row] - starts_s[row]
+        first_s = ends_s[row] + max((edges_s[0] - ends_s[row]) // step_s, 0) * step_s
+        last_s = min(starts_s[row + 1], edges_s[-1])
+        refuse_above(MOST_CELLS // 10, int((last_s - first_s) / step_s), "values to fill")
+        added_s.append(np.arange(first_s, last_s, step_s))
         line = np.interp(added_s[-1], starts_s, values)
         added.append(line if fill == "linear" else np.full(line.size, values[row]))
     order = np.concatenate(added_s).argsort()

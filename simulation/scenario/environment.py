@@ -1,6 +1,6 @@
 """Builds a scenario's environment."""
 
-from functools import cache, partial
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from gridbazaar.environment.environment import Environment
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.network import Network
+from gridbazaar.environment.inputs.cuts import Reading, cut_series, first_of
 from gridbazaar.environment.inputs.readers.options import Options
-from gridbazaar.environment.inputs.series import load_factors, prices_per_mwh
+from gridbazaar.environment.inputs.series import load_factors, open_series, prices_per_mwh
+from gridbazaar.environment.inputs.sources import BUNDLED
 from gridbazaar.environment.inputs.weather import open_weather
 from gridbazaar.kernel.flow_tables import declare_flows
 from gridbazaar.kernel.journal import Journal
@@ -18,17 +20,39 @@ from gridbazaar.simulation.scenario.grid import build_grid
 from gridbazaar.simulation.scenario.schema import FileSettings, Scenario
 
 
+@dataclass
+class _Fills:
+    """Records each filled gap once, however often its rounds are asked for."""
+
+    journal: Journal
+    told: set[str] = field(default_factory=set)
+
+    def __call__(self, detail: str) -> None:
+        if detail not in self.told:
+            self.told.add(detail)
+            self.journal.event("gap_filled", detail)
+
+
 def build_environment(scenario: Scenario, journal: Journal) -> Environment:
     time, prices, load = scenario.time, scenario.prices, scenario.load
     clock = Clock(time.start, time.rounds, time.step_minutes)
-    on_fill = cache(partial(journal.event, "gap_filled"))
+    on_fill, files = _Fills(journal), dict[str, Reading]()
     with located("prices.source"):
-        wholesale = prices_per_mwh(prices.source, clock, _options(prices), on_fill)
+        read = open_series("prices", prices.source, _options(prices))
+        wholesale = prices_per_mwh(prices.source, clock, _options(prices), on_fill, read)
+        files |= {"prices": cut_series(read, clock)} if read else {}
     with located("load.source"):
-        shape = load_factors(load.source, clock, _options(load), on_fill)
+        read = open_series("load", load.source, _options(load))
+        shape = load_factors(load.source, clock, _options(load), on_fill, read)
+        files |= {"load": cut_series(read, clock)} if read else {}
     with located("weather.source"):
         weather_source = open_weather(scenario.weather.source, _options(scenario.weather), on_fill)
         weather = weather_source(clock)
+    if weather_source.samples and scenario.weather.source not in BUNDLED["weather"]:
+        files["weather"] = weather_source.samples
+    for section, reading in files.items():
+        for notice in first_of(reading).notices:
+            journal.event("notice", f"{section}.source: {notice}")
     if weather.typical_utc_offset_s is not None:
         apart_s = (clock.utc_offset_s - weather.typical_utc_offset_s) % DAY_S
         if (hours := min(apart_s, DAY_S - apart_s) / 3600) > 1:
@@ -55,6 +79,7 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
         forecast_per_mwh=np.array(wholesale),
         load_shape=shape,
         load_scale=scenario.grid.load_scale,
+        files=files,
     )
 
 

@@ -1,10 +1,10 @@
 """The scenario's own tables. Each agent and market kind brings a table of its own."""
 
-from datetime import datetime, timezone
-from typing import Annotated, Any, Literal
+from datetime import UTC, datetime, timedelta, timezone
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
 from gridbazaar.environment.inputs.ceilings import MOST_ROUNDS
 from gridbazaar.kernel.mailbox import ChannelSettings
@@ -53,12 +53,22 @@ class TimeSettings(Settings):
     step_minutes: int = Field(15, ge=1, le=1440)
     """The length of a round."""
 
+    @model_validator(mode="after")
+    def _ends_in_time(self) -> Self:
+        end = self.start + timedelta(minutes=self.rounds * self.step_minutes)
+        if end > datetime(2262, 1, 1, tzinfo=UTC):  # pandas can hold no time much later
+            raise ValueError(
+                f"{self.rounds:,} rounds of {self.step_minutes:,} minutes would end in the year "
+                f"{end.year}, and a run must end before 2262. Use fewer or shorter rounds"
+            )
+        return self
+
 
 class FileSettings(Settings):
     column: str | None = None
     """The column to read, if the file has several; for weather, that of the temperature."""
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
-    """The zone of a plain file's timestamps that have no UTC offset."""
+    """The zone of timestamps for which the file gives neither an offset nor a zone."""
     date_order: Literal["day_first", "month_first"] | None = None
     """For dates like 01/02/2024."""
     decimal: Literal[".", ","] | None = None
@@ -77,6 +87,8 @@ class _SeriesSettings(FileSettings):
 class PriceSettings(_SeriesSettings):
     source: Annotated[float | str, _source(-1e6, 1e6)] = "synthetic_summer"
     """The wholesale price per MWh: a number, a file or `synthetic_summer`."""
+    unit: str | None = None
+    """The unit of the file's prices, such as "ct/kWh", in place of what the file says."""
 
 
 class LoadSettings(_SeriesSettings):
@@ -87,6 +99,8 @@ class LoadSettings(_SeriesSettings):
 class WeatherSettings(FileSettings):
     source: Annotated[float | str, _source(-90, 70)] = "greensboro"
     """A file, `greensboro`, or a constant temperature in °C with no sun or wind."""
+    unit: Literal["C", "F", "K"] | None = None
+    """The unit of the file's temperatures, in place of what the file says."""
 
 
 class RecordSettings(Settings):

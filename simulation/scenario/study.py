@@ -1,6 +1,7 @@
 """From a name, a file or a mapping to a validated scenario with absolute paths."""
 
 import os
+import re
 import tempfile
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -22,6 +23,13 @@ from gridbazaar.simulation.scenario.schema import Scenario
 from gridbazaar.simulation.scenario.validation import validate
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any]
+
+_MOST_LEVELS = 100
+_TOO_DEEP = f"is nested too deeply, by more than {_MOST_LEVELS} levels. Flatten it."
+# The TOML parser takes memory by the square of a dotted key's length.
+_LONG_KEY = re.compile(
+    r"""(?<![\w-])(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+)""" + f"{{{_MOST_LEVELS}}}"
+)
 
 
 @dataclass(frozen=True)
@@ -46,17 +54,20 @@ def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None)
     """Paths in a file are relative to it; those in `overrides`, to the working directory."""
     folders = []
     if isinstance(source, Mapping):
-        data, name, origin = plain(source), "scenario", "scenario"
+        name = origin = "scenario"
+        with located(origin):
+            data = plain(_shallow(source))
     else:
         origin = os.fspath(source)
         path = _find(origin)
         with located(origin):
             data, name = _read_toml(path), path.stem
-        _anchor_paths(data, path.parent)
+            _anchor_paths(data, path.parent)
         folders.append(str(path.parent.resolve()))
     with located(origin):
         for key, value in (overrides or {}).items():
-            assign(data, key, value)
+            assign(data, key, _shallow(value))
+        _shallow(data)
         spool = _spool(data)
         _anchor_paths(data, Path.cwd())
         _name_classes(data)
@@ -83,10 +94,31 @@ def _find(source: str) -> Path:
     return Path(source)
 
 
+def _shallow(value: Any) -> Any:
+    """The value, if it is not so deep that walking it would exhaust the stack."""
+    level = [value]
+    for _ in range(_MOST_LEVELS):
+        nested = {id(each): each for each in level if isinstance(each, Mapping | list | tuple)}
+        level = [
+            item
+            for each in nested.values()
+            if not is_data(each)
+            for item in (each.values() if isinstance(each, Mapping) else each)
+        ]
+        if not level:
+            return value
+    raise InputError(_TOO_DEEP)
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    if _LONG_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except ValueError as error:
         raise InputError(
             f"is not valid TOML: {error}. Text needs straight quotes, numbers a decimal point, "
             "and paths forward slashes."
@@ -123,7 +155,10 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
 
 def _anchored(path: str, folder: Path) -> str:
     # A scenario written on Windows has backslashes in its paths.
-    return str((folder / Path(path.replace("\\", "/")).expanduser()).resolve())
+    try:
+        return str((folder / Path(path.replace("\\", "/")).expanduser()).resolve())
+    except (ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"'{path[:200]}' is no path ({error}). Correct it.") from None
 
 
 def _name_classes(data: dict[str, Any]) -> None:

@@ -1,197 +1,162 @@
-"""The span of time that each row of a sheet stands for."""
+"""The span of time that each row of a table stands for."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from contextlib import suppress
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.clock import DAY_S
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.inputs.readers.numbers import looks_numeric
 from gridbazaar.environment.inputs.readers.options import Options
-from gridbazaar.environment.inputs.readers.sheets import Cells, Sheet
-from gridbazaar.environment.inputs.readers.timestamps import instants_s, looks_dated, parse_times
+from gridbazaar.environment.inputs.readers.publishers import Publisher
+from gridbazaar.environment.inputs.readers.sheets import Sheet
+from gridbazaar.environment.inputs.readers.times import HOUR_S, Times, breaks
+from gridbazaar.environment.inputs.readers.timestamps import Stamps, instants_s
 
-HOUR_S = 3600.0
-_ENDING = re.compile(r"(?<![a-z])(end(ing)?|he|bis)(?![a-z])|hourending|intervalend|endtime")
-_NO_NAME = re.compile(r"\W*(|utc|local|[ymdhs\W]{6,})\W*", re.IGNORECASE)
-_CONVERTED = re.compile(r"kwh|¢|cent|ct|km/h|mph|kn|(?<![a-z])[fk]\W*$", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Spans:
-    """By row. A row whose local time the clocks skip starts at NaN. `columns` held the times."""
-
-    starts_s: Floats
-    lengths_s: Floats
-    columns: tuple[int, ...]
+GAP = 1.9  # so many usual steps between two rows, or more, mean that one is missing
 
 
-def dated_sheet(cells: Cells) -> Sheet:
-    """The rows from the first that holds a date and a value, or a date above another date."""
-    rows = cells.rows
-    for index, (_, row) in enumerate(rows[:200]):
-        below = rows[index + 1].cells if index + 1 < len(rows) else []
-        dated = [i for i, cell in enumerate(row) if _is_time(cell)]
-        if dated and (
-            any(looks_numeric(cell) for i, cell in enumerate(row) if i not in dated)
-            or any(map(_is_time, below[dated[0] : dated[0] + 1]))
-        ):
-            sheet = _with_units_row(cells.under(index - 1), dated[0])
-            if sheet.header[dated[0]][:1].isdigit():
-                raise InputError(
-                    f"line {rows[index - 1].line}: '{sheet.header[dated[0]]}' is not a timestamp."
-                )
-            return sheet
-    raise InputError(
-        "no row holds a timestamp and a value. Write rows like 2022-07-19T00:00:00-05:00,41.5."
-    )
-
-
-def _with_units_row(sheet: Sheet, time_column: int) -> Sheet:
-    """If the row taken for the header only gives units, the names are in the row above it."""
-    names, units = sheet.titles[-1].cells if sheet.titles else [], sheet.header
-    if len(names) != len(units) or not all(names) or not _NO_NAME.fullmatch(units[time_column]):
-        return sheet
-    header = [
-        f"{name} ({unit})" if _CONVERTED.search(unit) else name
-        for name, unit in zip(names, units, strict=True)
-    ]
-    return Sheet(header, sheet.rows, sheet.titles[:-1], sheet.delimiter)
-
-
-def stamps(sheet: Sheet, options: Options) -> tuple[list[datetime], tuple[int, ...]]:
-    """The first date column, with the time of day from another if it has none."""
-    first = sheet.rows[0].cells
-    column = next(i for i, cell in enumerate(first) if _is_time(cell))
-    texts = sheet.text(column)
-    clock = next((i for i, cell in enumerate(first) if re.match(r"\d\d?:\d\d", cell)), None)
-    if clock is not None and all(re.fullmatch(r"[^:]*|.*T00:00:00", text) for text in texts):
-        texts = [
-            f"{day.removesuffix('T00:00:00')} {time.split(' - ')[0]}"
-            for day, time in zip(texts, sheet.text(clock), strict=True)
-        ]
-        return parse_times(texts, sheet.lines, options.date_order), (column, clock)
-    return parse_times(texts, sheet.lines, options.date_order), (column,)
-
-
-def plain_spans(sheet: Sheet, options: Options) -> Spans:
-    """A timestamp is the start of its interval, unless its header or `timestamps` says the end."""
-    times, columns = stamps(sheet, options)
-    named_end = any(_ENDING.search(sheet.header[i].lower()) for i in columns)
-    ending = options.timestamps == "end" if options.timestamps else named_end
-    hour = sheet.find("hour(ending|beginning)?|he|hr")
-    if hour is not None and hour not in columns and all(t.hour == t.minute == 0 for t in times):
-        hours = whole_numbers(sheet, hour, 0, 24)
-        told = (
-            options.timestamps
-            or _ENDING.search(sheet.header[hour].lower())
-            or "begin" in sheet.header[hour].lower()
+def which_edge(times: Times, sheet: Sheet, publisher: Publisher, options: Options) -> str:
+    """A time is the start of its interval, unless the publisher, the key or the header says not."""
+    known = publisher.edge
+    if publisher.hourly_edge and not (times.stamps.wall_s % HOUR_S).any():
+        known = publisher.hourly_edge
+    if known and options.timestamps not in (None, known):
+        raise InputError(
+            f"is from {publisher.name}, whose convention is known. Remove the `timestamps` key."
         )
-        if not told and (0 in hours) == (24 in hours):
-            raise InputError(
-                f"'{sheet.header[hour]}' could count the hours by their start or their end. "
-                'Set the `timestamps` key to "start" or "end".'
-            )
-        ending = (
-            options.timestamps == "end"
-            if options.timestamps
-            else 24 in hours or bool(_ENDING.search(sheet.header[hour].lower()))
+    edge = known or options.timestamps or times.edge
+    if edge is None and times.counted_s:
+        raise InputError(
+            f"'{sheet.header[times.columns[-1]]}' could count the hours by their start or their "
+            'end. Set the `timestamps` key to "start" or "end".'
         )
-        starts = [time + timedelta(hours=h - ending) for time, h in zip(times, hours, strict=True)]
-        return Spans(
-            instants_s(starts, sheet.lines, options.timezone),
-            np.full(len(times), HOUR_S),
-            (*columns, hour),
+    return "start" if times.ends else edge or "start"
+
+
+def spans_s(
+    times: Times, edge: str, lines: Ints, publisher: Publisher, filled: Bools
+) -> tuple[Ints, Floats, Floats]:
+    """The rows in time order, and the starts and ends of their intervals, which do not overlap."""
+    if edge == "end":
+        marks_s = _ends_s(times, lines)
+    else:
+        marks_s = instants_s(times.stamps, lines, times.zone, times.repeated)
+    order = time_order(marks_s, filled, lines)
+    marks_s = marks_s[order]
+    if times.ends:
+        lengths_s = _between_s(times.stamps, times.ends, lines)[order]
+    elif times.counted_s or (publisher.hourly_edge and not (marks_s % HOUR_S).any()):
+        lengths_s = np.full(order.size, times.counted_s or HOUR_S)
+    else:
+        apart_s, usual_s = np.diff(marks_s), usual_steps_s(marks_s)
+        lengths_s = np.where(apart_s < GAP * usual_s, apart_s, usual_s)
+        lengths_s = (
+            np.append(usual_s[0], lengths_s) if edge == "end" else np.append(lengths_s, usual_s[-1])
         )
-    others = [
-        i for i, cell in enumerate(sheet.rows[0].cells) if _is_time(cell) and i not in columns
-    ]
-    if (
-        others
-        and not ending
-        and re.search(rf"{_ENDING.pattern}|^to$", sheet.header[others[0]].lower())
-    ):
-        ends = parse_times(sheet.text(others[0]), sheet.lines, options.date_order)
-        return between(times, ends, sheet, options.timezone, (*columns, *others))
-    return (ending_at if ending else starting_at)(
-        times, sheet, options.timezone, (*columns, *others)
-    )
+    starts_s = marks_s - lengths_s if edge == "end" else marks_s
+    return order, starts_s, np.minimum(starts_s + lengths_s, np.append(starts_s[1:], np.inf))
 
 
-def starting_at(
-    times: Sequence[datetime], sheet: Sheet, zone: str | None, columns: tuple[int, ...]
-) -> Spans:
-    starts_s = instants_s(times, sheet.lines, zone)
-    return Spans(starts_s, np.full(starts_s.size, step_s(starts_s)), columns)
+def time_order(times_s: Floats, filled: Bools, lines: Ints) -> Ints:
+    """The rows by time, without the empty ones of a skipped hour."""
+    skipped = np.isnan(times_s)
+    if (wrong := lines[skipped & (filled | skipped.all())]).size:
+        raise InputError(
+            f"line {wrong[0]}: the clocks skip its time. If the file keeps standard time "
+            'all year, set `timezone` to a fixed zone, such as "Etc/GMT+5" for UTC-5.'
+        )
+    order = times_s.argsort(kind="stable")[: times_s.size - skipped.sum()]
+    if (twice := np.flatnonzero(np.diff(times_s[order]) == 0)).size:
+        first, second = lines[order[twice[0] : twice[0] + 2]]
+        raise InputError(
+            f"lines {first} and {second} have the same time. Keep one of them, or, if they are of "
+            "different places, choose one with the `location` key."
+        )
+    return order
 
 
-def ending_at(
-    times: Sequence[datetime], sheet: Sheet, zone: str | None, columns: tuple[int, ...]
-) -> Spans:
-    """Around a clock change, an end may be a true time or a label such as "hour ending 2".
+def usual_steps_s(times_s: Floats) -> Floats:
+    """For each pair of neighbours among rising times, the step that the file has thereabouts.
 
-    Only one of the two readings leaves the intervals unbroken.
+    A step is one that comes four times running, or twice at either end of a file of hours or less.
+    Rows between such runs keep the step before them.
     """
-    step = step_s(instants_s(times, sheet.lines, "UTC", [False] * len(times)))
+    apart_s = np.diff(times_s)
+    if apart_s.size == 0:
+        raise InputError("has only one time, so its interval is unknown. Give a number instead.")
+    firsts = np.flatnonzero(np.diff(apart_s, prepend=0))
+    counts, steps_s = np.diff(firsts, append=apart_s.size), apart_s[firsts]
+    steady = counts >= 4
+    steady[[0, -1]] |= (counts[[0, -1]] >= 2) & (steps_s[[0, -1]] <= HOUR_S)
+    least_s = apart_s.min()
+    on_a_grid = not (apart_s % least_s).any() and 4 * (apart_s == least_s).sum() >= apart_s.size
+    if not steady.any() or (not on_a_grid and 2 * counts[steady].sum() < apart_s.size):
+        overall_s = least_s if on_a_grid else np.quantile(apart_s, 0.75, method="lower")
+        return np.full(apart_s.size, overall_s)
+    latest = np.maximum.accumulate(np.where(steady, np.arange(steady.size), steady.argmax()))
+    return np.repeat(steps_s[latest], counts)
+
+
+def describe_steps(steps_s: Floats) -> str:
+    minutes = np.unique(steps_s) / 60
+    if minutes.size > 3:
+        return f"{minutes[0]:g} to {minutes[-1]:g} minutes"
+    return " or ".join(f"{each:g}" for each in minutes) + " minutes"
+
+
+def _ends_s(times: Times, lines: Ints) -> Floats:
+    """Around a clock change, an end may be a true time, a label like "hour ending 2", or a count.
+
+    Each day takes the reading that leaves its intervals unbroken.
+    """
+    stamps = times.stamps
+    if not np.isnan(stamps.offset_s).any():
+        return stamps.wall_s - stamps.offset_s
+    step_s = times.counted_s or min(float(usual_steps_s(np.unique(stamps.wall_s)).min()), HOUR_S)
     readings, failure = [], None
-    for shift_s in (0.0, step):
+    for shift_s in (step_s, 0.0) if times.counted_s else (0.0, step_s):
         try:
-            shifted = [time - timedelta(seconds=shift_s) for time in times]
-            readings.append(instants_s(shifted, sheet.lines, zone) + shift_s - step)
+            ends_s = instants_s(stamps.shifted(-shift_s), lines, times.zone, times.repeated)
+            readings.append(ends_s + shift_s)
         except InputError as error:
             failure = error
     if failure and not readings:
         raise failure
-    starts_s = min(readings, key=lambda each: (np.diff(np.sort(each)) != step).sum())
-    return Spans(starts_s, np.full(starts_s.size, step), columns)
+    ends_s = readings[0].copy()
+    for day in np.unique(stamps.wall_s[readings[0] != readings[-1]] // DAY_S):
+        midnight_s = day * DAY_S
+        rows = np.flatnonzero(np.abs(stamps.wall_s - midnight_s - DAY_S / 2) <= DAY_S)
+        choices = [each[rows] for each in readings]
+        if times.counted_s:
+            with suppress(InputError):
+                choices += _counted_s(times, rows, midnight_s, choices[0])
+        ends_s[rows] = min(choices, key=breaks)
+    return ends_s
 
 
-def between(
-    starts: Sequence[datetime],
-    ends: Sequence[datetime],
-    sheet: Sheet,
-    zone: str | None,
-    columns: tuple[int, ...],
-) -> Spans:
+def _counted_s(times: Times, rows: Ints, midnight_s: float, others_s: Floats) -> list[Floats]:
+    """The ends if the day's periods are numbered straight through, to 23 or 25 hours."""
+    edges = Stamps(midnight_s + np.array([0.0, DAY_S]), np.full(2, np.nan))
+    start_s, end_s = instants_s(edges, rows[:1].repeat(2), times.zone)
+    if np.isnan(end_s - start_s):
+        return []
+    since_s = times.stamps.wall_s[rows] - midnight_s
+    wanted_s = np.arange(0, end_s - start_s, times.counted_s) + (times.counted_s or 0)
+    for first in np.flatnonzero(since_s == wanted_s[0])[:1]:
+        mine = slice(first, first + wanted_s.size)
+        if np.array_equal(since_s[mine], wanted_s) and since_s[mine.stop :][:1].sum() != DAY_S:
+            ends_s = others_s.copy()
+            ends_s[mine] = start_s + wanted_s
+            return [ends_s]
+    return []
+
+
+def _between_s(starts: Stamps, ends: Stamps, lines: Ints) -> Floats:
     """A local end can be an hour off at a clock change. A late one is cut by the next row."""
-    lengths_s = np.array(
-        [
-            (
-                end - start
-                if start.tzinfo and end.tzinfo
-                else end.replace(tzinfo=None) - start.replace(tzinfo=None)
-            ).total_seconds()
-            for start, end in zip(starts, ends, strict=True)
-        ]
-    )
+    lengths_s = ends.wall_s - starts.wall_s - np.nan_to_num(ends.offset_s - starts.offset_s)
     lengths_s += HOUR_S * (lengths_s <= 0)
-    if (backwards := sheet.lines[lengths_s <= 0]).size:
+    if (backwards := lines[lengths_s <= 0]).size:
         raise InputError(f"line {backwards[0]}: its interval ends before it starts.")
-    return Spans(instants_s(starts, sheet.lines, zone), lengths_s, columns)
-
-
-def step_s(times_s: Floats) -> float:
-    """The least time between two rows."""
-    steps_s = np.diff(np.unique(times_s[~np.isnan(times_s)]))
-    if steps_s.size == 0:
-        raise InputError("has only one time, so its interval is unknown. Give a number instead.")
-    return float(steps_s.min())
-
-
-def whole_numbers(sheet: Sheet, column: int, least: int, most: int) -> list[int]:
-    numbers = []
-    for line, text in zip(sheet.lines, sheet.text(column), strict=True):
-        found = re.fullmatch(r"(\d+)(\.0|:00|:00:00)?", text)
-        if not found or not least <= int(found[1]) <= most:
-            raise InputError(
-                f"line {line}: {sheet.header[column]} is '{text}', not from {least} to {most}."
-            )
-        numbers.append(int(found[1]))
-    return numbers
-
-
-def _is_time(cell: str) -> bool:
-    return looks_dated(cell) or bool(re.fullmatch(r"1\d{9}", cell))
+    # Some name an interval's last second or last minute, as in 00:00 to 00:59.
+    return np.asarray(lengths_s + (lengths_s % 60 == 59) + 60 * (lengths_s % 900 == 840))

@@ -12,3 +12,4 @@ class Options:
     decimal: str | None = None
     timestamps: str | None = None
     fill_gaps: str | None = None
+    unit: str | None = None

@@ -1,222 +1,212 @@
-"""The layouts of market operators' downloads: how each is known, and how it keeps time."""
+"""What publishers' downloads leave unsaid. What a header does say is read by one rule."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from gridbazaar.environment.inputs.readers import intervals
-from gridbazaar.environment.inputs.readers.intervals import HOUR_S, Spans, whole_numbers
-from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.readers.sheets import Sheet
-from gridbazaar.environment.inputs.readers.timestamps import instants_s, parse_times
-
-_ENTSOE_ZONES = {
-    "CET": "Europe/Brussels",
-    "EET": "Europe/Helsinki",
-    "WET": "Europe/Lisbon",
-    "UTC": "UTC",
-}
 
 
 @dataclass(frozen=True)
 class Publisher:
-    """Columns are patterns for simplified headers. All `marks` must be there.
-
-    Without a `price` or `load` column of its own, the `column` or `location` key picks one. Rows
-    are kept if they hold the value in `only` under each of its columns that is there.
-    """
+    """Columns are patterns for simplified headers."""
 
     name: str
-    marks: tuple[str, ...]
-    spans: Callable[[Sheet, Options], Spans]
-    price: tuple[str, ...] = ()
-    load: tuple[str, ...] = ()
+    marks: tuple[str, ...] = ()
+    """Columns that are all there."""
+    note: str = ""
+    """A pattern for one of the lines around the table."""
+    zone: str | None = None
+    standard_time: bool = False
+    """Whether it keeps the standard time of the user's zone all year."""
+    edge: str | None = None
+    hourly_edge: str | None = None
+    """Replaces `edge` where every time is on the hour."""
+    step_s: float | None = None
+    """The length of a numbered period, or the usual time between uneven reports."""
+    date_order: str | None = None
+    decimal: str | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    """By quantity. "" leaves the choice to the `column` or `location` key."""
     location: tuple[str, ...] = ()
-    only: tuple[tuple[str, str], ...] = ()
+    only: tuple[str, str] | None = None
+    """A column, and a pattern for the rows that are read."""
+    never: tuple[str, str] | None = None
+    """A column, and a pattern for the rows that are passed over unless there are no others."""
+    units: dict[str, str] = field(default_factory=dict)
+    """By quantity, where the file names none."""
+    first_cell: str = ""
+    """A pattern for the first cell of the first row."""
+    flags: str = ""
+    """A pattern for what is no part of a value: a mark of quality, or of a missing one."""
+    lag: dict[str, float] = field(default_factory=dict)
+    """By quantity, how many steps before its time a value belongs: 0.5 for the mean up to it."""
+    typical: bool = False
+    wind_height_m: float = 10.0
 
 
-def recognise(sheet: Sheet) -> Publisher | None:
+def recognise(sheet: Sheet, publishers: tuple[Publisher, ...]) -> Publisher:
+    """The first that fits. The last of each list fits any table."""
     return next(
-        (p for p in PUBLISHERS if all(sheet.find(mark) is not None for mark in p.marks)), None
+        each
+        for each in publishers
+        if all(sheet.find(mark) is not None for mark in each.marks)
+        and re.match(each.first_cell, sheet.first[0], re.IGNORECASE)
+        and (not each.note or any(re.match(each.note, n.text, re.IGNORECASE) for n in sheet.notes))
     )
 
 
-def _column(sheet: Sheet, *patterns: str) -> int:
-    column = sheet.find(*patterns)
-    assert column is not None
-    return column
+PLAIN = Publisher(
+    "a plain table",
+    location=(
+        "location|node|zone|region|area|hub",
+        "(price|bidding|load|market|settlement)(area|zone|location|point|node)"
+        "|(location|p?node|zone|area|region)(name|id|code)|country",
+    ),
+)
 
-
-def _times(sheet: Sheet, pattern: str, order: str | None) -> list[datetime]:
-    return parse_times(sheet.text(_column(sheet, pattern)), sheet.lines, order)
-
-
-def _pjm(sheet: Sheet, options: Options) -> Spans:
-    utc = sheet.find("datetimebeginningutc") is not None
-    times = _times(
-        sheet,
-        "datetimebeginningutc" if utc else "datetimebeginningept",
-        options.date_order or "month_first",
-    )
-    return intervals.starting_at(times, sheet, "UTC" if utc else "America/New_York", ())
-
-
-def _nyiso(sheet: Sheet, options: Options) -> Spans:
-    """Hourly files and loads stamp the start. Five-minute prices stamp the end, unevenly."""
-    times, zone = (
-        _times(sheet, "timestamp", options.date_order or "month_first"),
-        sheet.find("timezone"),
-    )
-    standard = None if zone is None else [text.upper() == "EST" for text in sheet.text(zone)]
-    stamps_s = instants_s(times, sheet.lines, "America/New_York", standard)
-    if all(time.minute == time.second == 0 for time in times):
-        return Spans(stamps_s, np.full(stamps_s.size, HOUR_S), ())
-    if sheet.find("lbmp.*") is None:
-        return Spans(stamps_s, np.full(stamps_s.size, 300.0), ())
-    ordered_s = np.unique(stamps_s)
-    since_s = np.diff(ordered_s, prepend=-np.inf)[np.searchsorted(ordered_s, stamps_s)]
-    usual_s = float(np.median(since_s)) if since_s.size > 2 else 300.0
-    lengths_s = np.where(since_s < 2 * usual_s, since_s, usual_s)
-    return Spans(stamps_s - lengths_s, lengths_s, ())
-
-
-def _caiso(sheet: Sheet, options: Options) -> Spans:
-    starts, ends = (
-        _times(sheet, f"interval{edge}timegmt", options.date_order) for edge in ("start", "end")
-    )
-    return intervals.between(starts, ends, sheet, "UTC", ())
-
-
-def _ercot(sheet: Sheet, options: Options) -> Spans:
-    """The hour ending 1 to 24 in Central time, perhaps its quarter, and a repeated-hour flag."""
-    days = _times(sheet, "deliverydate|operday", options.date_order or "month_first")
-    hour, quarter = _column(sheet, "hourending|deliveryhour"), sheet.find("deliveryinterval")
-    minutes = 60 * (np.array(whole_numbers(sheet, hour, 1, 24)) - 1)
-    if quarter is not None:
-        minutes += 15 * (np.array(whole_numbers(sheet, quarter, 1, 4)) - 1)
-    starts = [day + timedelta(minutes=int(m)) for day, m in zip(days, minutes, strict=True)]
-    flag = sheet.find("dstflag|repeatedhourflag")
-    repeated = (
-        None if flag is None else [text.upper() in ("Y", "TRUE") for text in sheet.text(flag)]
-    )
-    lengths_s = np.full(len(starts), HOUR_S if quarter is None else 900.0)
-    return Spans(instants_s(starts, sheet.lines, "America/Chicago", repeated), lengths_s, (hour,))
-
-
-def _ercot_archive(sheet: Sheet, options: Options) -> Spans:
-    texts = [text.removesuffix(" DST") for text in sheet.text(_column(sheet, "hourending"))]
-    ends = parse_times(texts, sheet.lines, options.date_order or "month_first")
-    return intervals.starting_at(
-        [end - timedelta(hours=1) for end in ends], sheet, "America/Chicago", ()
-    )
-
-
-def _ieso(sheet: Sheet, options: Options) -> Spans:
-    """The hour ending 1 to 24, in Eastern Standard Time all year."""
-    hour = _column(sheet, "hour")
-    days, hours = _times(sheet, "date", options.date_order), whole_numbers(sheet, hour, 1, 24)
-    starts = [day + timedelta(hours=h - 1) for day, h in zip(days, hours, strict=True)]
-    return Spans(
-        instants_s(starts, sheet.lines, "Etc/GMT+5"), np.full(len(starts), HOUR_S), (hour,)
-    )
-
-
-def _aemo(sheet: Sheet, options: Options) -> Spans:
-    """Interval ends in market time, which is UTC+10 all year."""
-    return intervals.ending_at(
-        _times(sheet, "settlementdate", options.date_order or "day_first"), sheet, "Etc/GMT-10", ()
-    )
-
-
-def _entsoe(sheet: Sheet, options: Options) -> Spans:
-    column = _column(sheet, _ENTSOE_TIME)
-    code = next(code for code in _ENTSOE_ZONES if code in sheet.header[column].upper())
-    halves = [[*re.split(r"\s+[-–]\s+", text), ""] for text in sheet.text(column)]
-    starts, ends = (
-        parse_times([pair[i] for pair in halves], sheet.lines, "day_first") for i in (0, 1)
-    )
-    return intervals.between(starts, ends, sheet, _ENTSOE_ZONES[code], (column,))
-
-
-def _smard(sheet: Sheet, options: Options) -> Spans:
-    order = options.date_order or "day_first"
-    if sheet.find("datumvon|startdate") is None:
-        times, columns = intervals.stamps(sheet, Options(date_order=order))
-        return intervals.starting_at(times, sheet, "Europe/Berlin", columns)
-    starts, ends = (
-        _times(sheet, pattern, order) for pattern in ("datumvon|startdate", "datumbis|enddate")
-    )
-    return intervals.between(starts, ends, sheet, "Europe/Berlin", ())
-
-
-_ENTSOE_TIME = "(mtu|time)(cetcest|eeteest|wetwest|utc)"
+_US, _EU = "month_first", "day_first"
+_CAISO = ("intervalstarttimegmt", "intervalendtimegmt")
+_NYISO = ("timestamp", "name", "ptid")
+_SMARD_DAYS = "datumvon|startdate|datum|date"
 _SMARD_VALUE = ".*mwh.*(auflösungen|resolutions)"
+_SMARD_LOAD = {"load": "(netzlast|gesamtnetzlast|totalgridload|gridload)mwh.*", "price": ""}
 
-PUBLISHERS = (
+# fmt: off
+SERIES = (
     Publisher(
-        "PJM",
-        ("datetimebeginning(utc|ept)",),
-        _pjm,
-        price=("totallmp(rt|da)",),
-        load=("mw|instantaneousload",),
-        location=("pnodename", "loadarea", "area", "zone"),
-        only=(("rowiscurrent", "true"),),
+        "PJM", ("datetimebeginning(utc|ept)",), date_order=_US, edge="start",
+        columns={"price": "totallmp(rt|da)", "load": "mw|instantaneousload"},
+        location=("pnodename", "loadarea", "area", "zone"), only=("rowiscurrent", "true"),
     ),
     Publisher(
-        "NYISO",
-        ("timestamp", "name", "ptid"),
-        _nyiso,
-        ("lbmp.*",),
-        ("(integrated)?load",),
-        ("name",),
+        "NYISO", (*_NYISO, "lbmp.*"), zone="America/New_York", date_order=_US,
+        edge="end", hourly_edge="start", columns={"price": "lbmp.*"}, location=("name",),
     ),
     Publisher(
-        "CAISO",
-        ("intervalstarttimegmt", "intervalendtimegmt"),
-        _caiso,
-        price=("mw|value|prc",),
-        load=("mw",),
-        location=("node", "tacareaname"),
-        only=(("lmptype", "lmp"),),
+        "NYISO", _NYISO, zone="America/New_York", date_order=_US, edge="start",
+        hourly_edge="start", columns={"load": "(integrated)?load"}, location=("name",),
+    ),
+    Publisher(
+        "CAISO", (*_CAISO, "lmptype"), edge="start", columns={"price": "mw|value|prc"},
+        units={"price": "$/MWh"}, location=("node",), only=("lmptype", "lmp"),
+    ),
+    Publisher(
+        "CAISO", _CAISO, edge="start", columns={"load": "mw"}, location=("node", "tacareaname"),
     ),
     Publisher(
         "ERCOT",
-        (
-            "deliverydate|operday",
-            "hourending|deliveryhour",
-            "settlementpointprice|total|systemtotal",
-        ),
-        _ercot,
-        price=("settlementpointprice",),
-        load=("(system)?total",),
-        location=("settlementpoint(name)?",),
-    ),
-    Publisher("ERCOT", ("hourending", "coast", "ercot"), _ercot_archive, load=("ercot",)),
-    Publisher("IESO", ("date", "hour", "hoep|ontariodemand"), _ieso, ("hoep",), ("ontariodemand",)),
-    Publisher(
-        "AEMO",
-        ("settlementdate", "rrp|totaldemand"),
-        _aemo,
-        ("rrp",),
-        ("totaldemand",),
-        ("region(id)?",),
+        ("deliverydate|operday", "hourending|deliveryhour", "settlementpointprice|(system)?total"),
+        zone="America/Chicago", date_order=_US, edge="end",
+        columns={"price": "settlementpointprice", "load": "(system)?total"},
+        location=("settlementpoint(name)?",), never=("settlementpointtype", "lz.*ew"),
     ),
     Publisher(
-        "ENTSO-E",
-        (_ENTSOE_TIME, "dayahead.*|actualtotalload.*"),
-        _entsoe,
-        price=("dayaheadprice.*",),
-        load=("actualtotalload.*",),
-        location=("area",),
+        "ERCOT", ("hourend(ing)?", "coast", "ercot"), zone="America/Chicago", date_order=_US,
+        edge="end", columns={"load": "ercot"},
     ),
-    Publisher("SMARD", ("datumvon", "datumbis"), _smard, load=("(netzlast|gesamtnetzlast)mwh.*",)),
     Publisher(
-        "SMARD",
-        ("startdate|datum|date", _SMARD_VALUE),
-        _smard,
-        load=("(totalgridload|gridload|gesamtnetzlast)mwh.*",),
+        "SPP", ("gmtintervalend",), date_order=_US, edge="end", columns={"price": "lmp"},
+        location=("settlementlocation(name)?",), only=("pricetype", "lmp"),
     ),
+    Publisher(
+        "MISO", ("node", "type", "value", "he0?1", "he24"), zone="Etc/GMT+5", date_order=_US,
+        edge="end", columns={"price": "value"}, location=("node",), only=("value", "lmp"),
+    ),
+    Publisher(
+        "ISO-NE", ("date", "hourending", "locationid", "locationalmarginalprice"),
+        zone="America/New_York", date_order=_US, edge="end",
+        columns={"price": "locationalmarginalprice"}, location=("locationname", "locationid"),
+    ),
+    Publisher(
+        "EIA-930", ("balancingauthority", "utctimeatendofhour"), date_order=_US, edge="end",
+        decimal=".", columns={"load": "demandmw"}, location=("balancingauthority",),
+    ),
+    Publisher(
+        "IESO", ("date", "hour", "hoep|ontariodemand"), zone="Etc/GMT+5", edge="end",
+        columns={"price": "hoep", "load": "ontariodemand"},
+    ),
+    Publisher(
+        "AESO", ("datehe", "price", "30ravg"), zone="America/Edmonton", date_order=_US,
+        edge="end", columns={"price": "price", "load": "aildemandmw"},
+    ),
+    Publisher(
+        "AEMO", ("settlementdate", "rrp|totaldemand"), zone="Etc/GMT-10", date_order=_EU,
+        edge="end", columns={"price": "rrp", "load": "totaldemand"}, location=("region(id)?",),
+        never=("intervention", "1"),
+    ),
+    Publisher(
+        "Elexon or NESO", ("settlementdate", "settlementperiod", "nd|systemsellprice"),
+        zone="Europe/London", date_order=_EU, step_s=1800,
+        columns={"price": "systemsellprice", "load": "nd"},
+    ),
+    Publisher(
+        "ENTSO-E", ("(mtu|time)(cet|eet|wet|utc).*", "dayahead.*|actualtotalload.*"),
+        date_order=_EU, edge="start",
+        columns={"price": "dayaheadprice.*", "load": "actualtotalload.*"},
+        location=("area",), never=("sequence", ".*[2-9]"),
+    ),
+    Publisher(
+        "SMARD", ("datumvon", "datumbis"), zone="Europe/Berlin", date_order=_EU, decimal=",",
+        edge="start", columns=_SMARD_LOAD,
+    ),
+    Publisher(
+        "SMARD", ("datum", _SMARD_VALUE), zone="Europe/Berlin", date_order=_EU, decimal=",",
+        edge="start", columns=_SMARD_LOAD,
+    ),
+    Publisher(
+        "SMARD", (_SMARD_DAYS, _SMARD_VALUE), zone="Europe/Berlin", date_order=_EU,
+        edge="start", columns=_SMARD_LOAD,
+    ),
+    PLAIN,
 )
+
+_LCD = ("station", "date", "hourlydrybulbtemperature")
+_PVGIS = {"outdoor_c": "t2m", "ghi_w_m2": "gh", "wind_m_s": "ws10m"}
+
+WEATHER = (
+    Publisher(
+        "TMY3", ("datemmddyyyy", "timehhmm"), note=r"\d", date_order=_US, typical=True, edge="end",
+        columns={"wind_m_s": "wspdms"}, lag={"ghi_w_m2": 0.5},
+    ),
+    Publisher(
+        "NSRDB", ("year", "month", "day", "hour", "minute"), note=r".*\btime ?zone\b",
+        wind_height_m=2.0,
+    ),
+    Publisher("Open-Meteo", ("shortwaveradiationinstant.*",), note=".*utc.?offset.?seconds",
+              columns={"ghi_w_m2": "shortwaveradiationinstant.*"}),
+    Publisher("Open-Meteo", note=".*utc.?offset.?seconds", lag={"ghi_w_m2": 0.5}),
+    Publisher("PVGIS", ("timeutc", "t2m", "gh"), typical=True, columns=_PVGIS),
+    Publisher(
+        "PVGIS", ("time", "t2m", "hsun"), note=r"slope\W+0([.,]0*)? deg", zone="UTC",
+        columns=_PVGIS | {"ghi_w_m2": "gi"},
+    ),
+    Publisher("PVGIS", ("time", "t2m", "hsun"), zone="UTC", columns=_PVGIS),
+    Publisher(
+        "NASA POWER", ("year", "mo", "dy", "hr"), note=".*nasa", flags=r"^-999([.,]0*)?$",
+        columns={"outdoor_c": "t2m", "ghi_w_m2": "allskysfcswdwn", "wind_m_s": "ws10m"},
+        lag={"outdoor_c": -0.5, "ghi_w_m2": -0.5, "wind_m_s": -0.5},
+    ),
+    Publisher(
+        "NOAA LCD 2", _LCD, first_cell="[a-z]", standard_time=True, step_s=3600, date_order=_US,
+        flags=r"[sv*]$|^m$", location=("station",), units={"outdoor_c": "°C", "wind_m_s": "m/s"},
+    ),
+    Publisher(
+        "NOAA LCD 1", _LCD, standard_time=True, step_s=3600, date_order=_US,
+        flags=r"[sv*]$|^m$", location=("station",), units={"outdoor_c": "°F", "wind_m_s": "mph"},
+    ),
+    Publisher(
+        "Iowa Environmental Mesonet", ("station", "valid.*", "tmp[fc]"), step_s=3600, flags="^m$",
+        location=("station",), columns={"outdoor_c": "tmp[fc]", "wind_m_s": "sknt"},
+        units={"wind_m_s": "knots"},
+    ),
+    Publisher(
+        "Meteostat", ("temp", "rhum", "wspd"), columns={"wind_m_s": "wspd"},
+        units={"wind_m_s": "km/h"},
+    ),
+    Publisher(
+        "DWD", ("stationsid", "messdatum", "tttu|tt10"), zone="UTC",
+        columns={"outdoor_c": "tttu|tt10"}, flags=r"^-999([.,]0*)?$",
+    ),
+    Publisher("a plain table"),
+)
+# fmt: on

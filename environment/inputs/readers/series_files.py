@@ -1,28 +1,45 @@
-"""A price or load series from a publisher's download or a plain table."""
+"""Prices, loads and profiles from a publisher's download or a plain table."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.environment.inputs.readers.intervals import dated_sheet, plain_spans
-from gridbazaar.environment.inputs.readers.numbers import looks_numeric
-from gridbazaar.environment.inputs.readers.options import Options
-from gridbazaar.environment.inputs.readers.publishers import Publisher, recognise
-from gridbazaar.environment.inputs.readers.sheets import Sheet, read_cells, simplified
-from gridbazaar.environment.inputs.readers.timestamps import looks_dated
-
-_PLAIN = Publisher(
-    "a plain table", (), plain_spans, location=("location|node|zone|region|area|hub",)
+from gridbazaar.environment.inputs.readers import units
+from gridbazaar.environment.inputs.readers.cells import read_cells
+from gridbazaar.environment.inputs.readers.intervals import describe_steps, spans_s, which_edge
+from gridbazaar.environment.inputs.readers.numbers import (
+    MISSING,
+    NUMERIC,
+    looks_numeric,
+    parse_numbers,
 )
+from gridbazaar.environment.inputs.readers.options import Options
+from gridbazaar.environment.inputs.readers.publishers import PLAIN, SERIES, Publisher, recognise
+from gridbazaar.environment.inputs.readers.sheets import Sheet
+from gridbazaar.environment.inputs.readers.tables import (
+    NotHereError,
+    find_tables,
+    lengthened,
+    read_each,
+)
+from gridbazaar.environment.inputs.readers.texts import distinct, matching
+from gridbazaar.environment.inputs.readers.times import describe_times, read_times, time_columns
+
+Wanted = Callable[[list[str]], bool]
 
 
 @dataclass(frozen=True)
 class Series:
-    """Intervals in time order that do not overlap. NaN marks a missing value."""
+    """Intervals in time order that do not overlap. NaN marks a missing value.
+
+    `account` says how the file was read. `peak` is the highest value of all of it.
+    """
 
     name: str
     layout: str
@@ -30,118 +47,238 @@ class Series:
     ends_s: Floats
     values: Floats
     lines: Ints
+    unit: str | None = None
+    peak: float = 0.0
+    account: str = ""
+    notices: tuple[str, ...] = ()
 
 
 def read_series(path: Path, quantity: str, options: Options) -> Series:
-    """`quantity` is "price" or "load", and picks the column of a download that has both."""
-    sheet = dated_sheet(read_cells(path))
-    publisher = recognise(sheet) or _PLAIN
-    if publisher is not _PLAIN and options.timestamps:
+    """A "price" in money per MWh, a "load" in any unit of power, or a "profile".
+
+    A profile is in kW if its `unit` is given, and as written if that is None.
+    """
+    return read_columns(path, quantity, options, None)[0]
+
+
+def read_columns(
+    path: Path, quantity: str, options: Options, wanted: Wanted | None
+) -> tuple[Series, ...]:
+    """The same, but every column of numbers in a plain table, if `wanted` agrees to their names."""
+    sheets = find_tables(read_cells(path))
+    found = read_each(sheets, lambda sheet: _table(sheet, quantity, options, wanted))
+    named = [each for each in found if units.names_quantity(each[0].name, quantity)]
+    if len(found) > 1 and len(named) != 1:
         raise InputError(
-            f"is from {publisher.name}, whose convention is known. Remove the `timestamps` key."
+            f"has several tables or sheets ({', '.join(each[0].name for each in found)}). "
+            "Choose one's column with the `column` key, or save it on its own."
         )
-    for pattern, wanted in publisher.only:
-        if (column := sheet.find(pattern)) is not None:
-            sheet = sheet.keep([text.lower() == wanted for text in sheet.text(column)])
-    if not sheet.rows:
-        raise InputError(f"has none of the rows that hold {publisher.name}'s full, current prices.")
+    return (named or found)[0]
+
+
+def _table(
+    sheet: Sheet, quantity: str, options: Options, wanted: Wanted | None
+) -> tuple[Series, ...]:
+    publisher = recognise(sheet, SERIES)
+    sheet, place = chosen_rows(sheet, publisher, options)
+    notices = []
+    if options.location and options.column and not place:
+        notices.append("it has no locations, so the `location` key is not used")
+    name = options.column or (None if place else options.location)
+    beside = _unit_beside(sheet)
+    sheet = lengthened(sheet)
+    _value_columns(sheet, tuple(time_columns(sheet)), name)  # is this the table, before its times?
+    times = read_times(sheet, publisher, options)
+    columns = _value_columns(sheet, times.columns, name)
+    several = bool(wanted and publisher is PLAIN and wanted([sheet.header[i] for i in columns]))
+    if not several:
+        columns = [_one_column(sheet, columns, bool(name), publisher, quantity)]
+    numbers = _numbers(sheet, columns, publisher, options)
+    edge, filled = which_edge(times, sheet, publisher, options), ~np.isnan(numbers).all(axis=0)
+    order, starts_s, ends_s = spans_s(times, edge, sheet.lines, publisher, filled)
+    lines, lengths_s = sheet.lines[order], ends_s - starts_s
+    told = (
+        f"{describe_times(times, sheet)}, as the {'start and end' if times.ends else edge} of "
+        f"intervals of {describe_steps(lengths_s)}"
+    )
+    found = []
+    for column, written in zip(columns, numbers, strict=True):
+        label = sheet.label(column)
+        if quantity == "price":
+            unit = _price_unit(sheet, label, beside, publisher, options)
+            values = unit.convert(written[order], lengths_s) if unit else written[order]
+            said = f"in {unit.name}" if unit else "with no unit, taken as money per MWh"
+            doubts = _doubts_of_prices(values, f"{label} {beside} {options.unit or ''}")
+        else:
+            unit = units.power_unit(options.unit or label) or units.power_unit(beside)
+            values, said, doubts = written[order], f"in {unit.name}" if unit else "with no unit", []
+            if unit and (quantity == "profile" or (unit.amount and np.ptp(lengths_s))):
+                values = unit.convert(values, lengths_s)
+        if quantity == "load" and not several and (negative := lines[values < 0]).size:
+            raise InputError(f"line {negative[0]}: a load shape cannot be negative.")
+        account = (
+            f"as {publisher.name}{'' if publisher is PLAIN else ' data'}, "
+            f"column '{sheet.header[column] or column + 1}'{f' at {place}' if place else ''} "
+            f"{said}; {told}"
+        )
+        peak = float(np.fmax.reduce(values, initial=0.0))
+        series = Series(sheet.header[column], publisher.name, starts_s, ends_s, values, lines)
+        remarks = (*notices, *times.notices, *doubts)
+        found.append(
+            replace(
+                series,
+                unit=unit.name if unit else None,
+                peak=peak,
+                account=account,
+                notices=remarks,
+            )
+        )
+    return tuple(found)
+
+
+def chosen_rows(sheet: Sheet, publisher: Publisher, options: Options) -> tuple[Sheet, str | None]:
+    """The rows of one place that hold the publisher's main figure, and that place, if any."""
+    if publisher.only and (column := sheet.find(publisher.only[0])) is not None:
+        sheet = sheet.keep(matching(sheet.column(column), publisher.only[1]))
+        if not len(sheet):
+            raise NotHereError(
+                f"has none of the rows that hold {publisher.name}'s full, current prices."
+            )
+    sheet, place = _at_location(sheet, publisher, options.location)
+    if publisher.never and (column := sheet.find(publisher.never[0])) is not None:
+        main = ~matching(sheet.column(column), publisher.never[1])
+        sheet = sheet.keep(main) if main.any() else sheet
+    return sheet, place
+
+
+def _at_location(
+    sheet: Sheet, publisher: Publisher, wanted: str | None
+) -> tuple[Sheet, str | None]:
     place = sheet.find(*publisher.location)
-    if place is not None and (
-        publisher is not _PLAIN or not any(map(looks_numeric, sheet.text(place)))
-    ):
-        sheet, name = _at_location(sheet, place, options.location), options.column
-    else:
-        name = options.column or options.location
-    spans = publisher.spans(sheet, options)
-    column = _value_column(sheet, spans.columns, name, publisher, quantity)
-    german = publisher.name == "SMARD" and sheet.delimiter and sheet.find("datum.*") is not None
-    values = sheet.numbers(
-        column, options.decimal or ("," if german and sheet.delimiter == ";" else None)
-    )
-    order = time_order(spans.starts_s, values, sheet.lines)
-    starts_s = spans.starts_s[order]
-    ends_s = np.minimum(starts_s + spans.lengths_s[order], np.append(starts_s[1:], np.inf))
-    return Series(
-        sheet.header[column], publisher.name, starts_s, ends_s, values[order], sheet.lines[order]
-    )
-
-
-def time_order(times_s: Floats, values: Floats, lines: Ints) -> Ints:
-    """The rows by time, without the empty ones of a skipped hour."""
-    skipped = np.isnan(times_s)
-    if (filled := lines[skipped & ~np.isnan(values)]).size:
-        raise InputError(
-            f"line {filled[0]}: the clocks skip its time. If the file keeps standard time "
-            'all year, set `timezone` to a fixed zone, such as "Etc/GMT+5" for UTC-5.'
-        )
-    order = np.flatnonzero(~skipped)[times_s[~skipped].argsort(kind="stable")]
-    if (twice := np.flatnonzero(np.diff(times_s[order]) == 0)).size:
-        first, second = lines[order][twice[0] : twice[0] + 2]
-        raise InputError(f"lines {first} and {second} have the same time. Keep one of them.")
-    return order
-
-
-def _at_location(sheet: Sheet, column: int, wanted: str | None) -> Sheet:
-    texts = sheet.text(column)
-    names = list(dict.fromkeys(texts))
+    if place is not None and publisher is PLAIN and looks_numeric(sheet.first[place]):
+        place = None  # a column of values that is named after its place
+    names = [] if place is None else distinct(sheet.column(place))[0]
     if wanted is None:
         if len(set(map(str.casefold, names))) > 1:
             shown = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
             raise InputError(
                 f"has {len(names)} locations ({shown}). Choose one with the `location` key."
             )
-        return sheet
-    chosen = [text.casefold() == wanted.strip().casefold() for text in texts]
-    if not any(chosen):
-        raise InputError(f"has no location '{wanted}'. {suggest(wanted, names)}")
-    return sheet.keep(chosen)
-
-
-def _value_column(
-    sheet: Sheet, times: tuple[int, ...], name: str | None, publisher: Publisher, quantity: str
-) -> int:
-    columns = [
+        return sheet, next(iter(names), None)
+    others = [
         i
-        for i in range(len(sheet.header))
-        if i not in times and any(looks_numeric(t) and not looks_dated(t) for t in sheet.text(i))
+        for i, cell in enumerate(sheet.first[:100])
+        if re.match(r"\.?[^\W\d]", cell)
+        or re.search("(id|node|bus|location|zone)$", sheet.names[i])
     ]
+    for column in [place] * (place is not None) + others:
+        texts, of_row = distinct(sheet.column(column or 0))
+        # ENTSO-E writes a zone like BZN|NL.
+        fits = [
+            wanted.strip().casefold() in (t.casefold(), t.casefold().partition("|")[2] or None)
+            for t in texts
+        ]
+        if any(fits):
+            return sheet.keep(np.array(fits)[of_row]), texts[fits.index(True)]
+    if place is not None and (len(names) > 1 or not sheet.named(wanted)):
+        raise NotHereError(f"has no location '{wanted}'. {suggest(wanted, names)}")
+    return sheet, None
+
+
+def _value_columns(sheet: Sheet, times: tuple[int, ...], name: str | None) -> list[int]:
+    def holds_numbers(column: int) -> bool:
+        if looks_numeric(sheet.first[column]):
+            return True
+        sample = sheet.cells[:200].column(column)
+        texts = sheet.column(column) if matching(sample, MISSING).all() else sample
+        return bool(matching(texts, NUMERIC).any())
+
+    taken = {*times, *time_columns(sheet)}
+    columns = [i for i in range(len(sheet.header)) if i not in taken and holds_numbers(i)]
     if len(columns) > 1 and not sheet.header[columns[0]] and columns[0] < min(times, default=0):
         columns.pop(0)  # the row numbers that pandas writes
-    names = [sheet.header[i] for i in columns]
     if not columns:
-        raise InputError("has no numbers beside its timestamps. Add a column of values.")
-    if name is not None:
-        # A unit in brackets, and whatever follows it, may be left out.
-        exact = [i for i in columns if simplified(sheet.header[i]) == simplified(name)]
-        columns = exact or [
-            i
-            for i in columns
-            if simplified(re.split(r"\[|\((?=.*[/W°])", sheet.header[i])[0]) == simplified(name)
-        ]
-        if not columns:
-            raise InputError(f"has no column '{name}'. {suggest(name, names)}")
-    elif (usual := sheet.find(*getattr(publisher, quantity))) is not None and _fits(
-        sheet, publisher, quantity
-    ):
-        return usual
-    elif publisher is not _PLAIN and (
-        publisher.name != "SMARD" or not _fits(sheet, publisher, quantity)
-    ):
-        raise InputError(
-            f"is from {publisher.name}, but holds no {quantity}. To read one of its columns "
-            f"({', '.join(names)}) all the same, name it with the `column` key."
+        raise NotHereError("has no numbers beside its timestamps. Add a column of values.")
+    if name is None:
+        return columns
+    if not (named := [i for i in sheet.named(name) if i in columns]):
+        raise NotHereError(
+            f"has no column '{name}'. {suggest(name, [sheet.header[i] for i in columns])}"
         )
+    return named
+
+
+def _one_column(
+    sheet: Sheet, columns: list[int], asked: bool, publisher: Publisher, quantity: str
+) -> int:
+    names = ", ".join(sheet.header[i] for i in columns[:40])
+    if not asked:
+        pattern = publisher.columns.get(quantity)
+        if pattern and (usual := sheet.find(pattern)) is not None:
+            return usual
+        fitting = [i for i in columns if units.names_quantity(sheet.label(i), quantity)]
+        priced = any(units.names_quantity(sheet.label(i), "price") for i in columns)
+        open_choice = "" in publisher.columns.values() and priced == (quantity == "price")
+        if publisher is not PLAIN and not open_choice and not (fitting and quantity == "load"):
+            raise NotHereError(
+                f"is from {publisher.name}, but holds no {quantity}. To read one of its columns "
+                f"({names}) all the same, name it with the `column` key."
+            )
+        columns = fitting if len(fitting) == 1 else columns
     if len(columns) > 1:
-        raise InputError(
-            f"has several value columns ({', '.join(names)}). Choose one with the `column` key."
-        )
+        raise InputError(f"has several value columns ({names}). Choose one with the `column` key.")
     return columns[0]
 
 
-def _fits(sheet: Sheet, publisher: Publisher, quantity: str) -> bool:
-    """CAISO's and SMARD's prices and loads have columns of the same names."""
-    if publisher.name == "CAISO":
-        return (sheet.find("lmptype") is not None) == (quantity == "price")
-    if publisher.name == "SMARD":
-        return any("/MWH" in name.upper() for name in sheet.header) == (quantity == "price")
-    return True
+def _numbers(sheet: Sheet, columns: list[int], publisher: Publisher, options: Options) -> Floats:
+    """By column and row. The publisher's decimal mark settles a doubt in a file as issued."""
+    texts = pa.concat_arrays([sheet.column(i) for i in columns])
+    lines, delimiter = np.tile(sheet.lines, len(columns)), sheet.cells.delimiter
+    try:
+        values = parse_numbers(texts, lines, delimiter, options.decimal)
+    except InputError:
+        as_issued = (delimiter == ";") == (publisher.decimal == ",")
+        if options.decimal or not publisher.decimal or not as_issued:
+            raise
+        values = parse_numbers(texts, lines, delimiter, publisher.decimal)
+    return values.reshape(len(columns), -1)
+
+
+def _unit_beside(sheet: Sheet) -> str:
+    """What a column of units says."""
+    if (column := sheet.find("(price|value|measure)?units?|uom|einheit|currency")) is None:
+        return ""
+    said = [text for text in distinct(sheet.column(column))[0] if text]
+    if len(set(map(str.casefold, said))) > 1:
+        raise InputError(f"has rows in different units ({', '.join(said[:5])}). Keep one.")
+    return "".join(said[:1])
+
+
+def _price_unit(
+    sheet: Sheet, label: str, beside: str, publisher: Publisher, options: Options
+) -> units.Unit | None:
+    """From the `unit` key, the publisher, the header, a column of units, or else a title."""
+    try:
+        if given := options.unit or publisher.units.get("price"):
+            return units.price_unit(f"[{given}]")
+        if beside and not re.search("(?i)wh", label):
+            label = f"{label} [{beside}]"
+        if unit := units.price_unit(label):
+            return unit
+        noted = set(filter(None, (units.price_unit_in_note(n.text) for n in sheet.notes[:200])))
+    except InputError as error:
+        raise InputError(f"{str(error)[:-1]}, or give it as the `unit` key.") from None
+    if len(noted) > 1:
+        raise InputError("its titles name several units. Give the right one as the `unit` key.")
+    return next(iter(noted), None)
+
+
+def _doubts_of_prices(per_mwh: Floats, label: str) -> list[str]:
+    """Wholesale prices are mostly tens of dollars or euros, and a few hundred in a crisis."""
+    sizes = np.abs(per_mwh[~np.isnan(per_mwh)])
+    usual = float(np.median(sizes)) if sizes.size else 0.0
+    if usual > (1000 if units.is_like_dollars(label) else 500_000):
+        return [f"its median price of {usual:g} per MWh is implausibly high: check its unit"]
+    if usual > 0 and np.quantile(sizes, 0.9) < 1.5:
+        return [f"its median price of {usual:g} per MWh is implausibly low: is it per kWh?"]
+    return []

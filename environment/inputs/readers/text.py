@@ -1,6 +1,7 @@
 """The one place where a user's text file becomes a string."""
 
 import codecs
+from collections.abc import Iterator
 from pathlib import Path
 
 from gridbazaar.environment.errors import InputError
@@ -16,24 +17,35 @@ _MARKS = (
 
 def read_text(path: Path) -> str:
     """The file's text, with plain newlines, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    return "".join(read_lines(path))
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The same, a line at a time."""
+    with path.open(encoding=_encoding(path)) as file:
+        for line in file:
+            yield line.lstrip("\ufeff").rstrip("\x1a")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
     refuse_huge_file(path)
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(count)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}.") from None
-    text = _decode(raw)
-    if text is None or "\0" in text:
-        raise InputError("is not a text file. Save it as UTF-8 text.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes) -> str | None:
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+def _encoding(path: Path) -> str:
+    start = first_bytes(path, 4)
+    encodings = [name for mark, name in _MARKS if start.startswith(mark)][:1]
+    if not encodings and b"\0" in start[:2]:
+        encodings = ["utf-16-be" if start[0] == 0 else "utf-16-le"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
+            with path.open(encoding=encoding) as file:
+                if not any("\0" in part for part in iter(lambda: file.read(1 << 20), "")):
+                    return encoding
+        except UnicodeError:
             continue
-    return None
+    raise InputError("is not a text file. Save it as UTF-8 text.")

@@ -1,151 +1,213 @@
-"""Dates and times as people spell them, and local times as instants."""
+"""Dates and times as people spell them, and local times as instants.
+
+A column has few different dates and few different times of day, so each is parsed only once.
+"""
 
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta, timezone
-from zoneinfo import ZoneInfo
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.clock import DAY_S
 from gridbazaar.environment.errors import InputError
-
-_MONTHS = (
-    "jan",
-    "feb",
-    "mar|mär|mrz",
-    "apr",
-    "may|mai",
-    "jun",
-    "jul",
-    "aug",
-    "sep",
-    "oct|okt",
-    "nov",
-    "dec|dez",
+from gridbazaar.environment.inputs.readers.headers import DATES, OFFSETS_H, words
+from gridbazaar.environment.inputs.readers.texts import (
+    Texts,
+    distinct,
+    matching,
+    replaced,
+    split_before,
 )
-_OFFSETS_H = {
-    "z": 0,
-    "utc": 0,
-    "gmt": 0,
-    "wet": 0,
-    "west": 1,
-    "cet": 1,
-    "cest": 2,
-    "eet": 2,
-    "eest": 3,
-}
-_OFFSETS_H |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
-_DATE = re.compile(
-    r"(?:[a-z]{2,9},? )??(?:(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})|(\d{4})(\d\d)(\d\d)(?=t\d)"
-    r"|(\d\d?)\.?[- ]([a-zä]{3,9})\.?,?[- ](\d{4}|\d\d)|([a-z]{3,9})\.? (\d\d?),? (\d{4}))(?!\d)"
+EPOCH = datetime(1970, 1, 1)
+UNIX = r"1\d{9}(000)?"
+COMPACT = r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}"
+_MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
+_DATE = (
+    r"(?:[a-z]{2,9},? )??(?:(\d{1,4})([-/.])(\d\d?)[-/.](\d{1,4})|(\d{4})(\d\d)(\d\d)(?:[t: ]\d)"
+    r"|(\d\d?)\.?[- ]([a-zä]{3,9})\.?,?[- ](\d{4}|\d\d)|([a-z]{3,9})\.? (\d\d?),? (\d{4}))"
+)
+DATED = _DATE + ".*"
+_DAY = re.compile(
+    _DATE.replace(r"(?:[t: ]\d)", r"(?=[t: ]\d|$)").replace(")[-/.](", r")\2(") + r"(?!\d)"
 )
 _TIME = re.compile(
-    r"(?:(?:t|,? +|:)(\d\d?)(?:[:.]?(\d\d))?(?::?(\d\d)(?:\.\d+)?)? ?(am|pm)?)?"
-    r" ?\(?([a-z]{1,4})?(?:([-+])(\d\d?):?(\d\d)?)?\)?"
+    r"(?:(?:t|,? +|[:_])(\d\d?)(?:[:.h]?(\d\d))?(?::?(\d\d)(?:[.,]\d+)?)? ?(am|pm)?)?"
+    r"(?:\*|x| dst| uhr)? ?\(?([a-z]{1,4})?(?:([-+])(\d\d?):?(\d\d)?)?\)?"
 )
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """What the clock showed, in seconds as if it were UTC, and its offset: NaN if not given."""
+
+    wall_s: Floats
+    offset_s: Floats
+
+    def shifted(self, by_s: Floats | float) -> "Stamps":
+        return Stamps(self.wall_s + by_s, self.offset_s)
 
 
 def looks_dated(text: str) -> bool:
-    return bool(_DATE.match(text.lower()))
+    date = _DAY.match(text.lower())
+    is_version = date and date[1] and len(date[1]) < 4 and len(date[4]) < 2  # such as 4.0.1
+    return bool(date) and not is_version and not text.isdigit()
 
 
-def parse_times(texts: Sequence[str], lines: Ints, order: str | None) -> list[datetime]:
-    """`order` is "day_first" or "month_first", for dates that do not show which they are."""
-    if texts and all(re.fullmatch(r"\d{9,10}", text) for text in texts):
-        return [datetime.fromtimestamp(int(text), UTC) for text in texts]
-    dates = [_DATE.match(text.lower()) for text in texts]
-    order = order or _order_shown([date for date in dates if date])
-    times = []
-    for text, date, line in zip(texts, dates, lines, strict=True):
-        try:
-            if date is None or (time := _TIME.fullmatch(text.lower(), date.end())) is None:
-                raise ValueError(text)
-            times.append(_with_time(_day(date, order), time))
-        except (ValueError, LookupError, OverflowError):
-            raise InputError(
-                f"line {line}: '{text}' is not a timestamp. "
-                "Write it like 2022-07-19T00:00:00-05:00."
-            ) from None
-    return times
+def time_pattern(cell: str, header: str) -> str | None:
+    """What the cells of a column of times look like, if this is one. Digits alone need a header."""
+    if looks_dated(cell):
+        return DATED
+    if re.fullmatch(COMPACT, cell) and DATES.intersection(words(header)):
+        unix = len(cell) == 10 and cell[0] == "1" and not re.search("(?i)datum|yyyy", header)
+        return UNIX if unix else COMPACT
+    return UNIX if re.fullmatch(UNIX, cell) else None
+
+
+def parse_times(
+    texts: Texts, lines: Ints, header: str, order: str | None, usual_order: str | None = None
+) -> Stamps:
+    """`order` is "day_first" or "month_first". `usual_order` serves if the dates do not show it."""
+    pattern = time_pattern(texts[0].as_py(), header)
+    if pattern == UNIX and matching(texts, UNIX).all():
+        unix_s = texts.cast("int64").to_numpy().astype(float)
+        return Stamps(np.where(unix_s > 1e11, unix_s / 1000, unix_s), np.zeros(len(texts)))
+    spelt = replaced(texts, r"^(\d{8})(\d+)$", r"\1t\2") if pattern == COMPACT else texts
+    heads, tails = map(distinct, split_before(spelt, r"(t|,? +)\d\d?:\d\d"))
+    dates = [_DAY.match(head.lower()) for head in heads[0]]
+    order = order or _order_shown([date for date in dates if date], usual_order)
+    days = _each(heads, lambda head: _date_and_time(head, order), texts, lines)
+    times = _each(tails, _time_of_day, texts, lines)
+    return Stamps(days.wall_s + times.wall_s, np.fmax(days.offset_s, times.offset_s))
+
+
+def parse_times_of_day(texts: Texts, lines: Ints) -> Stamps:
+    return _each(distinct(texts), lambda text: _time_of_day(f" {text}"), texts, lines)
 
 
 def instants_s(
-    times: Sequence[datetime], lines: Ints, zone: str | None, repeated: Sequence[bool] | None = None
+    stamps: Stamps, lines: Ints, zone: tzinfo | None, repeated: Bools | None = None
 ) -> Floats:
     """Unix times; NaN for a local time that the clocks skip.
 
     When clocks go back an hour comes twice. `repeated` marks the second, or else row order does.
     """
-    naive = [i for i, time in enumerate(times) if time.tzinfo is None]
-    if naive and zone is None:
+    result, naive = stamps.wall_s - stamps.offset_s, np.isnan(stamps.offset_s)
+    if not naive.any():
+        return result
+    if zone is None:
         raise InputError(
-            f"line {lines[naive[0]]}: its time has no UTC offset. Name its zone with the "
+            f"line {lines[naive.argmax()]}: its time has no UTC offset. Name its zone with the "
             '`timezone` key, such as "America/Toronto" or "UTC".'
         )
-    result = np.array([time.timestamp() if time.tzinfo else np.nan for time in times])
-    if not naive:
-        return result
-    local, seen = ZoneInfo(zone or "UTC"), set()
-    twice = []
-    for i in naive if times[naive[0]] <= times[naive[-1]] else reversed(naive):
-        first, second = (times[i].replace(tzinfo=local, fold=fold).timestamp() for fold in (0, 1))
-        again = times[i] in seen if repeated is None else repeated[i]
-        result[i] = np.nan if first > second else second if again else first
-        seen.add(times[i])
-        twice += [i] * (first < second)
-    steps = np.diff(result[~np.isnan(result)])
-    if twice and repeated is None and (steps > 0).any() and (steps < 0).any():
-        raise InputError(
-            f"line {lines[twice[0]]}: this hour comes twice in {zone}, and the rows are not in "
-            "order, so it could be either. Sort the rows, or give their UTC offsets."
-        )
+    day_of = (stamps.wall_s // DAY_S).astype(np.int32)
+    days = np.unique(day_of)
+    before, after = (
+        np.array([_offset_s(zone, float(day) * DAY_S + at_s, 0) for day in days])
+        for at_s in (-1, DAY_S + 7200)
+    )
+    day_of = np.searchsorted(days, day_of)
+    np.subtract(stamps.wall_s, before[day_of], out=result, where=naive)
+    changing, seen, twice = np.flatnonzero(naive & (before != after)[day_of]), set(), []
+    ends_s = stamps.wall_s[[naive.argmax(), -1 - naive[::-1].argmax()]]
+    for row in changing if ends_s[0] <= ends_s[1] else changing[::-1]:
+        wall_s = stamps.wall_s[row]
+        first, second = (wall_s - _offset_s(zone, wall_s, fold) for fold in (0, 1))
+        again = wall_s in seen if repeated is None else repeated[row]
+        result[row] = np.nan if first > second else second if again else first
+        seen.add(wall_s)
+        twice += [row] * int(first < second)
+    if twice and repeated is None:
+        steps = np.diff(result[~np.isnan(result)])
+        if (steps > 0).any() and (steps < 0).any():
+            raise InputError(
+                f"line {lines[twice[0]]}: this hour comes twice in {zone}, and the rows are not in "
+                "order, so it could be either. Sort the rows, or give their UTC offsets."
+            )
     return result
 
 
-def _order_shown(dates: Sequence[re.Match[str]]) -> str:
+def standard_offset(zone: tzinfo, wall_s: float) -> timedelta:
+    """The zone's offset without summer time, in the year that follows a time."""
+    return timedelta(seconds=min(_offset_s(zone, wall_s + m * 91 * DAY_S, 0) for m in range(4)))
+
+
+def _offset_s(zone: tzinfo, wall_s: float, fold: int) -> float:
+    time = (EPOCH + timedelta(seconds=wall_s)).replace(tzinfo=zone, fold=fold)
+    return (time.utcoffset() or timedelta()).total_seconds()
+
+
+def _each(
+    parts: tuple[list[str], Ints],
+    parse: Callable[[str], tuple[float, float]],
+    texts: Texts,
+    lines: Ints,
+) -> Stamps:
+    spellings, of_row = parts
+    parsed = np.empty((2, len(spellings)))
+    for number, spelling in enumerate(spellings):
+        try:
+            parsed[:, number] = parse(spelling.lower())
+        except (ValueError, LookupError, OverflowError):
+            row = int((of_row == number).argmax())
+            raise InputError(
+                f"line {lines[row]}: '{texts[row].as_py()[:60]}' is not a timestamp. "
+                "Write it like 2022-07-19T00:00:00-05:00."
+            ) from None
+    return Stamps(parsed[0][of_row], parsed[1][of_row])
+
+
+def _order_shown(dates: Sequence[re.Match[str]], usual: str | None) -> str:
     open_ = [date for date in dates if date[1] and len(date[1]) < 3]
-    if not open_ or any(int(date[1]) > 12 or date[2] == "." for date in open_):
+    if not open_ or any(int(date[1]) > 12 for date in open_):
         return "day_first"
-    if any(int(date[3]) > 12 for date in open_) or all(
-        int(date[1]) == int(date[3]) for date in open_
-    ):
+    if any(int(date[3]) > 12 for date in open_):
         return "month_first"
+    if any(date[2] == "." for date in open_) or all(int(d[1]) == int(d[3]) for d in open_):
+        return "day_first"
+    if usual:
+        return usual
     raise InputError(
         f"'{open_[0][0]}' could have the day or the month first. "
         'Set the `date_order` key to "day_first" or "month_first".'
     )
 
 
-def _day(date: re.Match[str], order: str) -> datetime:
+def _date_and_time(text: str, order: str) -> tuple[float, float]:
+    if (date := _DAY.match(text)) is None:
+        raise ValueError(text)
     if date[1] and len(date[1]) == 4:
         year, month, day = date[1], date[3], date[4]
     elif date[1]:
-        year, month, day = (
-            (date[4], date[3], date[1]) if order == "day_first" else (date[4], date[1], date[3])
-        )
+        year, month, day = date.group(4, 3, 1) if order == "day_first" else date.group(4, 1, 3)
     elif date[5]:
         year, month, day = date[5], date[6], date[7]
     else:
-        year, name, day = (
-            (date[10], date[9], date[8]) if date[8] else (date[13], date[11], date[12])
-        )
-        month = str([bool(re.match(each, name)) for each in _MONTHS].index(True) + 1)
+        year, name, day = date.group(10, 9, 8) if date[8] else date.group(13, 11, 12)
+        month = str([bool(re.match(each, name)) for each in _MONTHS.split()].index(True) + 1)
     century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
-    return datetime(century + int(year), int(month), int(day))
+    midnight = datetime(century + int(year), int(month), int(day))
+    if not 1000 <= midnight.year < 9990:
+        raise ValueError(text)
+    time_s, offset_s = _time_of_day(text[date.end() :])
+    return (midnight - EPOCH).total_seconds() + time_s, offset_s
 
 
-def _with_time(day: datetime, time: re.Match[str]) -> datetime:
+def _time_of_day(text: str) -> tuple[float, float]:
+    if (time := _TIME.fullmatch(text)) is None:
+        raise ValueError(text)
     hour, minute, second = (int(part or 0) for part in time.group(1, 2, 3))
     if minute > 59 or second > 59 or (hour, minute) > (24, 0) or (time[4] and hour > 12):
-        raise ValueError(time[0])
+        raise ValueError(text)
     if time[4]:
         hour = hour % 12 + 12 * (time[4] == "pm")
-    result = day + timedelta(hours=hour, minutes=minute, seconds=second)
+    time_s = 3600 * hour + 60 * minute + second
     if not time[5] and not time[6]:
-        return result
-    offset = timedelta(hours=int(time[7] or 0), minutes=int(time[8] or 0)) * (
-        -1 if time[6] == "-" else 1
-    )
-    return result.replace(tzinfo=timezone(offset + timedelta(hours=_OFFSETS_H[time[5] or "utc"])))
+        return time_s, np.nan
+    offset_s = (3600 * int(time[7] or 0) + 60 * int(time[8] or 0)) * (-1 if time[6] == "-" else 1)
+    if abs(offset_s) >= DAY_S:
+        raise ValueError(text)
+    return time_s, offset_s + 3600 * OFFSETS_H[time[5] or "utc"]
