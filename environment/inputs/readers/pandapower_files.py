@@ -121,7 +121,7 @@ def _with_current_names(controller: Any) -> dict[str, Any]:
         raise InputError("has a controller of no known kind. Drop it, and save the network again.")
     if "Tap" not in controller["class"]:
         return controller
-    return {_RENAMED.get(key, key): value for key, value in controller.items()}
+    return {_RENAMED.get(key, str(key)): value for key, value in controller.items()}
 
 
 def _sheet_table(rows: NumberedRows, dtypes: dict[str, str]) -> pd.DataFrame:

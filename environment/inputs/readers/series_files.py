@@ -94,7 +94,10 @@ def _table(
     if not several:
         columns = [_one_column(sheet, columns, bool(name), publisher, quantity)]
     numbers = _numbers(sheet, columns, publisher, options)
-    edge, filled = which_edge(times, sheet, publisher, options), ~np.isnan(numbers).all(axis=0)
+    edge, filled = (
+        which_edge(times, sheet, publisher, options),
+        np.isfinite(numbers).sum(axis=0) > 0,
+    )
     order, starts_s, ends_s = spans_s(times, edge, sheet.lines, publisher, filled)
     lines, lengths_s = sheet.lines[order], ends_s - starts_s
     told = (

@@ -201,12 +201,12 @@ def _with_hours(days: Times, sheet: Sheet, column: int) -> Times:
 
 def whole_numbers(sheet: Sheet, column: int, least: int, most: int) -> Ints:
     texts, of_row = distinct(sheet.column(column))
-    numbers = []
+    numbers = list[int]()
     for text in texts:
         found = re.fullmatch(r"(?i)(\d{1,9})(\.0|:00|:00:00)?[abx*]?", text)
         if not found or not least <= int(found[1]) <= most:
             raise InputError(
-                f"line {sheet.lines[(of_row == len(numbers)).argmax()]}: {sheet.header[column]} "
+                f"line {sheet.lines[np.argmax(of_row == len(numbers))]}: {sheet.header[column]} "
                 f"is '{text[:60]}', not from {least} to {most}."
             )
         numbers.append(int(found[1]))

@@ -7,8 +7,10 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import DAY_S
@@ -47,7 +49,7 @@ class Stamps:
     wall_s: Floats
     offset_s: Floats
 
-    def shifted(self, by_s: Floats | float) -> "Stamps":
+    def shifted(self, by_s: NDArray[Any] | float) -> "Stamps":
         return Stamps(self.wall_s + by_s, self.offset_s)
 
 
@@ -103,13 +105,12 @@ def instants_s(
             f"line {lines[naive.argmax()]}: its time has no UTC offset. Name its zone with the "
             '`timezone` key, such as "America/Toronto" or "UTC".'
         )
-    day_of = (stamps.wall_s // DAY_S).astype(np.int32)
-    days = np.unique(day_of)
+    days = np.unique(stamps.wall_s // DAY_S)
     before, after = (
         np.array([_offset_s(zone, float(day) * DAY_S + at_s, 0) for day in days])
         for at_s in (-1, DAY_S + 7200)
     )
-    day_of = np.searchsorted(days, day_of)
+    day_of = np.searchsorted(days, stamps.wall_s // DAY_S)
     np.subtract(stamps.wall_s, before[day_of], out=result, where=naive)
     changing, seen, twice = np.flatnonzero(naive & (before != after)[day_of]), set(), []
     ends_s = stamps.wall_s[[naive.argmax(), -1 - naive[::-1].argmax()]]

@@ -126,7 +126,7 @@ def _samples(sheet: Sheet, options: Options) -> Samples:
         f"{', a typical year' * typical}, {', '.join(told)}; {describe_times(times, sheet)}, "
         f"as instants every {describe_steps(steps_s)}"
     )
-    offset = zone and zone.utcoffset(None)
+    offset = zone.utcoffset(None) if zone else None
     return Samples(
         times_s[rows],
         steps_s,
