@@ -66,7 +66,8 @@ def write_runs():
 def anonymous(member):
     if "/." in member.name or "__pycache__" in member.name:
         return None
-    return member.replace(mtime=0, uid=0, gid=0, uname="", gname="", deep=False)
+    member.mtime, member.uid, member.gid, member.uname, member.gname = 0, 0, 0, "", ""
+    return member
 
 
 with tempfile.TemporaryDirectory() as program, tempfile.TemporaryDirectory() as scratch:

@@ -20,7 +20,8 @@ HERE = Path(__file__).parent
 @pytest.fixture
 def kept(tmp_path):
     with tarfile.open(HERE / "0.1.0.tar.xz") as archive:
-        archive.extractall(tmp_path / "kept", filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
+        archive.extractall(tmp_path / "kept")
     return tmp_path / "kept"
 
 
