@@ -16,7 +16,7 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
 def export(run: RunFolder, out: Path, tables: Sequence[str] = ()) -> list[Path]:
-    """A file for each table, written a part at a time. A damaged table stops it beforehand."""
+    """A file for each table, written a piece at a time. A damaged table stops it beforehand."""
     refuse_if_used(out)
     names = list(dict.fromkeys(tables or run.tables))
     edited_parts(run, names)

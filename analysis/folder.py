@@ -19,6 +19,8 @@ from gridbazaar.simulation.store import folder as layout
 from gridbazaar.simulation.store import parts
 from gridbazaar.simulation.store.manifest import DamageError, check_counts, read_manifest
 
+_PIECE_ROWS, _PIECE_PARTS = 200_000, 100
+
 
 class RunFolder:
     """A finished or unfinished run. It shows the rounds that were stored when it was opened."""
@@ -170,9 +172,16 @@ def stretches(run: RunFolder) -> Iterator[range]:
 
 
 def pieces(run: RunFolder, table: str) -> Iterator[pa.Table]:
-    """All of a table, a part at a time."""
-    stored = run._stored(table)
-    return (stored.read([stretch], {}) for stretch in stored.stretches)
+    """All of a table, in pieces that fit in memory."""
+    stored, rows = run._stored(table), 0
+    group: list[parts.Stretch] = []
+    for stretch in stored.stretches:
+        seal = stretch.seals[table]
+        rows += seal.rows if seal else pq.read_metadata(stored.checked(stretch)).num_rows
+        group.append(stretch)
+        if rows >= _PIECE_ROWS or len(group) == _PIECE_PARTS or stretch is stored.stretches[-1]:
+            yield stored.read(group, {})
+            group, rows = [], 0
 
 
 def edited_parts(run: RunFolder, tables: Sequence[str] = ()) -> list[Path]:

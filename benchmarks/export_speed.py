@@ -1,4 +1,7 @@
-"""The CPU time of `export` for each round, as a run grows to 48,000 rounds."""
+"""The CPU time of `export` for each round, as a run grows to 48,000 rounds.
+
+To spare the simulation, each folder holds the rows of one round, stored again for every round.
+"""
 
 import resource
 import sys
@@ -6,9 +9,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from measure import head, row, scratch_run
+from measure import head, row
 
+import gridbazaar
 from gridbazaar.analysis.export import export
+from gridbazaar.kernel.journal import Rows
+from gridbazaar.simulation.store.recorder import Recorder
 
 SCENARIO = {
     "grid": {"source": "ieee33", "load_scale": 0.5},
@@ -17,10 +23,25 @@ SCENARIO = {
     "agents": {"hvac": {"kind": "hvac", "buses": [9], "count_per_bus": 5}},
 }
 
+
+def repeated(rounds: int, folder: Path) -> Path:
+    model = gridbazaar.build(SCENARIO, {"time.rounds": rounds})
+    recorder = Recorder.open(model, folder)
+    model.step()
+    for number in range(rounds):
+        recorder.add_round(
+            {
+                name: [Rows(each.count, each.values | {"round": number}) for each in batches]
+                for name, batches in model.latest_rows.items()
+            }
+        )
+    return recorder.finish()
+
+
 head("Rounds", "Export", "For each round", "Peak memory so far")
 for rounds in (480, 4_800, 48_000):
-    run = scratch_run(SCENARIO, {"time.rounds": rounds})
-    with tempfile.TemporaryDirectory() as out:
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as out:
+        run = gridbazaar.open_run(repeated(rounds, Path(folder)))
         start_s = time.process_time()
         export(run, Path(out))
         taken_s = time.process_time() - start_s

@@ -121,6 +121,12 @@ def test_a_flipped_bit_never_changes_a_table_in_silence(path, whole):
         shutil.copy(whole.path / name, path / name)
 
 
+def test_an_export_in_pieces_is_the_whole_table(whole, tmp_path, monkeypatch):
+    monkeypatch.setattr("gridbazaar.analysis.folder._PIECE_PARTS", 2)
+    (written,) = export(whole, tmp_path, ["buses"])
+    pd.testing.assert_frame_equal(pd.read_csv(written), whole.table("buses"))
+
+
 def test_stray_files_are_neither_read_nor_removed(path, whole):
     strays = [path / "bids" / name for name in ("Thumbs.db", "part-0000002 (1).parquet")]
     for stray in strays:
