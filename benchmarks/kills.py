@@ -5,6 +5,7 @@ more kills fall in the first second of the process. Each folder is moved and its
 deleted before it is resumed. It needs `fork`, which spares each run the imports.
 """
 
+import gc
 import multiprocessing
 import random
 import shutil
@@ -21,8 +22,9 @@ from measure import head, row
 import gridbazaar
 from gridbazaar.simulation import runner  # noqa: F401 - imported once, before the forks
 
-SETTINGS = {"time.rounds": 80, "agents.hvac.count_per_bus": 20, "messages.loss_rate": 0.02}
+SETTINGS = {"time.rounds": 40, "agents.hvac.count_per_bus": 2, "messages.loss_rate": 0.02}
 fork, rng = multiprocessing.get_context("fork"), random.Random(0)
+gc.disable()  # or each fork would search the imports' objects for garbage
 
 
 def inputs_in(home: Path) -> dict:
@@ -66,6 +68,7 @@ def outcome(home: Path, whole: Path) -> str:
         ended = apart(gridbazaar.run, "lem", run, inputs_in(home))
     same = ended and apart(compare, run, whole)
     shutil.rmtree(home)
+    print("." if same else "F", end="", file=sys.stderr, flush=True)
     return f"{how}: {'the same tables' if same else 'FAILED'}"
 
 

@@ -97,7 +97,8 @@ def _study_of(folder: Path, manifest: dict[str, Any] | None) -> Study:
         if version > 1:
             layout.inside(folder, path)
         entry = manifest["inputs"].get(key) if manifest else None
-        if entry and path.is_file() and contents.sha256(path) != entry["sha256"]:
+        due = entry and entry.get("cut_sha256", entry["sha256"])
+        if due and path.is_file() and contents.sha256(path) != due:
             raise InputError(f"{path}: has changed since the run began. Restore it, or run anew.")
     return study
 

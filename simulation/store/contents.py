@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import pandapower as pp
 import tomli_w
 
+from gridbazaar.environment.inputs.cuts import write_cut
 from gridbazaar.kernel.journal import Rows
 from gridbazaar.kernel.population import World
 from gridbazaar.simulation.scenario.overrides import assign
@@ -19,6 +20,8 @@ from gridbazaar.simulation.store import folder as layout
 from gridbazaar.simulation.store.versions import versions
 
 RoundRows = Mapping[str, Sequence[Rows]]
+
+_WHOLE_BYTES = 1_000_000  # a larger series or weather file is cut to what the run uses
 
 
 class Recorded(Protocol):
@@ -38,16 +41,10 @@ def write_contents(model: Recorded, folder: Path) -> dict[str, Any]:
     """Write the scenario, its inputs, the user's code and the network, and return the manifest."""
     study, inputs = model.study, {}
     scenario = study.scenario.model_dump(exclude_none=True)
-    names: dict[Path, str] = {}
+    taken: dict[str, Path | str] = {}
     for key, path in study.input_files.items():
-        if path not in names:
-            name = f"{layout.INPUTS}/{path.name}"
-            while name.casefold() in map(str.casefold, names.values()):
-                name = name.replace("/", f"/{len(names)}-")
-            names[path] = name
-            _copy(path, folder / name)
-        inputs[key] = {"path": names[path], "sha256": sha256(folder / names[path])}
-        assign(scenario, key, names[path])
+        inputs[key] = _keep_input(model, key, path, folder, taken)
+        assign(scenario, key, inputs[key]["path"])
     for name, path in study.plugins.files.items():
         _copy(path, copy := folder / layout.CODE / name)
         inputs[name] = {"path": f"{layout.CODE}/{name}", "sha256": sha256(copy)}
@@ -89,6 +86,29 @@ def digest(folder: Path, name: str) -> str:
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _keep_input(
+    model: Recorded, key: str, path: Path, folder: Path, taken: dict[str, Path | str]
+) -> dict[str, str]:
+    """Copy it under a name that no other has `taken`, and return its entry in the manifest."""
+    environment = model.world.environment
+    large = path.stat().st_size > _WHOLE_BYTES
+    read = environment.files.get(key.removesuffix(".source")) if large else None
+    name, owner = (path.name, path) if read is None else (f"{path.stem}.cut.csv", key)
+    while taken.setdefault(name.casefold(), owner) != owner:
+        name = f"{len(taken)}-{name}"
+    copy = folder / layout.INPUTS / name
+    entry = {"path": f"{layout.INPUTS}/{name}", "sha256": sha256(path)}
+    if read is None:
+        _copy(path, copy)
+        return entry
+    markets = model.study.scenario.markets.values()
+    days_before = max((getattr(market, "history_days", 0) for market in markets), default=0)
+    copy.parent.mkdir(exist_ok=True)
+    with layout.atomically(copy) as draft:
+        write_cut(read, environment.clock, draft, days_before)
+    return entry | {"cut_sha256": sha256(copy)}
 
 
 def _copy(path: Path, copy: Path) -> None:

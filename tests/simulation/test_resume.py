@@ -11,7 +11,7 @@ from checks import assert_sound
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.kernel.scheduler import Scheduler
-from gridbazaar.simulation.store import folder, recorder
+from gridbazaar.simulation.store import contents, folder, recorder
 
 OVER_MIDNIGHT = {
     "time.start": "2022-07-10T23:00:00-05:00",
@@ -118,6 +118,29 @@ def test_a_folder_stands_alone_once_its_originals_are_gone(
     moved = (tmp_path / "run").rename(tmp_path / "moved")
     assert_resumes_to(moved, unbroken, 3)
     assert gridbazaar.run(moved / "scenario.toml", tmp_path / "again").summary == unbroken.summary
+
+
+def test_large_inputs_are_cut_to_what_the_run_reads(tmp_path, monkeypatch):
+    """The households look back five days in the weather, and the load's peak is in winter."""
+    times = pd.date_range("2022-01-01", "2022-12-31", freq="h", tz="UTC", name="time")
+    wave = pd.Series(range(times.size), times) % 29
+    files = {
+        "prices": {"price": 20 + wave},
+        "load": {"load": 50 + wave + 40 * (times.month == 1)},
+        "weather": {"outdoor_c": 10 + wave, "ghi_w_m2": 9 * wave, "wind_m_s": wave / 4},
+    }
+    overrides = BRIEF["microgrid"] | {"time.rounds": 4}
+    for section, columns in files.items():
+        overrides[f"{section}.source"] = tmp_path / f"{section}.csv"
+        pd.DataFrame(columns).to_csv(tmp_path / f"{section}.csv")
+    unbroken = gridbazaar.run("microgrid", tmp_path / "whole", overrides)
+    monkeypatch.setattr(contents, "_WHOLE_BYTES", 1000)
+    stop("microgrid", tmp_path / "run", overrides, monkeypatch, at=2)
+    for original in tmp_path.glob("*.csv"):
+        copy = tmp_path / f"run/inputs/{original.stem}.cut.csv"
+        assert copy.stat().st_size < original.stat().st_size / 10
+        original.unlink()
+    assert_resumes_to(tmp_path / "run", unbroken, 2)
 
 
 def test_a_changed_input_is_refused(small, tmp_path, monkeypatch):
