@@ -1,6 +1,7 @@
 """Networks and books for tests, and pandapower as the referee."""
 
 import copy
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandapower as pp
 from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.networks import load_network
+from gridbazaar.environment.grid.powerflow import solve_flow
 from gridbazaar.markets.book import Book
 
 CAP = 3000.0
@@ -114,3 +116,57 @@ def cost_per_hour(book, clearing, wholesale):
     """Welfare, negated."""
     blocks = np.where(book.sells, 1, -1) * book.price_per_mwh @ clearing.cleared_kw / 1000
     return blocks + wholesale * clearing.flow.import_mva.real.sum()
+
+
+def troubled_feeder(rng):
+    """A random feeder that may also have a generator that holds a voltage, limits on its exchange
+    with the main grid, or limits that nothing can keep."""
+    net = random_feeder(rng)
+    if rng.random() < 0.2:
+        pp.create_gen(net, rng.choice(net.load.bus), 0.0, vm_pu=rng.uniform(0.99, 1.02))
+    for column, bounds in (("max_p_mw", (0, 4)), ("min_p_mw", (-1, 0)), ("max_q_mvar", (0, 2))):
+        if rng.random() < 0.2:
+            net.ext_grid[column] = rng.choice([*bounds, rng.uniform(*bounds)])
+    if rng.random() < 0.15:
+        net.ext_grid["vm_pu"] = rng.choice([0.93, 0.96, 1.05, 1.08])
+    if rng.random() < 0.15:
+        net.line["max_i_ka"] *= 0.1
+    return net
+
+
+def random_round(rng, limits):
+    """The arguments of `clear_on_network`: a random book, at any sign of price, with perhaps ramp
+    limits, load that the market cannot move, and load that depends on the voltage."""
+    grid, wholesale = limits.grid, float(rng.choice([-200, -30, 0, 0.01, 45, 45, 45, 900]))
+    book = random_book(rng, grid.net, wholesale, scale=rng.choice([0.1, 0.3, 1, 3, 30]))
+    if rng.random() < 0.2:
+        forced = rng.random(book.bus.size) < 0.2
+        book = replace(book, min_kw=book.max_kw * forced * rng.choice([0.5, 1.0]))
+    nominal_mva = grid.by_bus(*grid.nominal_mva("load"))
+    if rng.random() < 0.15:
+        shares = 0.1 * rng.random(2)
+        limits = limits.on(grid.with_dependence(*np.outer(shares, grid.by_node(nominal_mva))))
+    return limits, book, wholesale, CAP, nominal_mva * rng.choice([0, 0, 0, 0.5, 2, -1])
+
+
+def faults_of(clearing, limits, book, wholesale, cap, background_mva):
+    """What is wrong with a clearing, going only by its awards, its prices and its events."""
+    grid, prices, cleared_kw = limits.grid, clearing.prices, clearing.cleared_kw
+    at, sign = grid.positions(book.bus), np.where(book.sells, -1, 1)
+    load_mva = background_mva + book.load_mva(cleared_kw, at, grid.buses.size)
+    excess = limits.excess(solve_flow(grid, grid.by_node(load_mva)))
+    owned = {(each.limit.kind, each.limit.element) for each in clearing.binding if each.excess}
+    passed = {(limits.rows[i].kind, limits.rows[i].element) for i in np.flatnonzero(excess > 1e-3)}
+    faced = prices.price_per_mwh[at] + book.kvar_per_kw * prices.reactive_per_mvarh[at]
+    gain = sign * (book.price_per_mwh.clip(-cap, cap) - faced)
+    gain[np.abs(prices.price_per_mwh[at]) >= cap] = 0  # the true price is beyond the recorded one
+    checks = {
+        "a limit is passed unreported": passed - owned,
+        "the event is missing": bool(owned) != ("limit_relaxed" in dict(clearing.events)),
+        "an award is outside its block": np.any(
+            (cleared_kw < 0) | (cleared_kw > book.max_kw + 1e-9)
+        ),
+        "a block is left that gains": np.any((gain > 1e-3) & (cleared_kw < book.max_kw - 0.002)),
+        "a block is taken at a loss": np.any((gain < -1e-3) & (cleared_kw > book.min_kw + 0.002)),
+    }
+    return [fault for fault, found in checks.items() if found]

@@ -25,7 +25,8 @@ def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -
         for round_, at_buses in prices[prices.cleared].groupby("round"):
             lines = stretch["lines"][stretch["lines"]["round"] == round_]
             binding = limits[limits["round"] == round_]
-            _check_marginal_cost(referee, at_buses, binding, lines, cap, findings)
+            relaxed = round_ in stretch.rounds_with("limit_relaxed")
+            _check_marginal_cost(referee, at_buses, binding, lines, cap, relaxed, findings)
 
 
 def _check_rounds(stretch: Stretch, market: str, prices: pd.DataFrame, findings: Findings) -> None:
@@ -85,9 +86,13 @@ def _check_marginal_cost(
     binding: pd.DataFrame,
     lines: pd.DataFrame,
     cap: float,
+    relaxed: bool,
     findings: Findings,
 ) -> None:
-    """Nudge every bus at once, in a random direction, so that two power flows test all prices."""
+    """Nudge every bus at once, in a random direction, so that two power flows test all prices.
+
+    A round that is marked as `relaxed` may pass the limits that it priced, and no others.
+    """
     round_, here = int(prices["round"].iloc[0]), prices[["round"]].iloc[:1]
     step_mw = max(1e-3 * min(prices.planned_mw.abs().mean(), referee.weakest_line_mva), 1e-5)
     active, reactive = stream(0, "audit", round_).choice([-1.0, 1.0], (2, len(prices)))
@@ -104,10 +109,15 @@ def _check_marginal_cost(
         costs.append(prices.energy_per_mwh.iloc[0] * referee.import_mw + rent)
     stated = active @ prices.price_per_mwh + reactive @ prices.reactive_per_mvarh
     error = stated - (costs[0] - costs[1]) / (2 * step_mw)
-    error_percent = 100 * error / max(prices.price_per_mwh.abs().mean(), 1.0)
+    # The cap hides how high a passed limit drives the prices, but the reactive ones show it.
+    hidden = prices.reactive_per_mvarh.abs().mean() * relaxed
+    error_percent = 100 * error / max(prices.price_per_mwh.abs().mean(), hidden, 1.0)
     findings.check("Prices are marginal costs", here, error_percent, 0.5, "% of the mean price")
 
     planned = (states[0] + states[1]) / 2
+    if relaxed:
+        priced = planned.index.isin(keys[binding.shadow_price.to_numpy() > 0])
+        planned.loc[priced, "excess"] = planned.excess[priced].clip(upper=0)
     check_within_limits("The plan keeps every limit", round_, planned, findings)
     room = planned.reindex(keys)
     room_percent = 100 * room.excess / room.bound.abs().clip(lower=0.01)

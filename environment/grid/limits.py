@@ -1,11 +1,15 @@
 """Every operating limit of a grid in one list, for the clearing and for checking real flows."""
 
+import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
-from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_power_by
+from gridbazaar.environment.grid.blocks import Blocks
 from gridbazaar.environment.grid.grid import Branches, Grid
 from gridbazaar.environment.grid.powerflow import Flow
 from gridbazaar.environment.grid.sensitivity import Sensitivity
@@ -30,28 +34,111 @@ class Limit:
     bound: float
     unit: str
 
+    def passed_by(self, excess: float) -> str:
+        value = self.bound + self.sign * excess
+        return f"{self.name} is {value:.6g} {self.unit} against a limit of {self.bound:g}"
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Limits of one kind. Each is on the size of a phasor, a row of `matrix` times the voltages,
+    or else on one `component` of the import at the node that its row of `matrix` picks."""
+
+    kind: str
+    unit: str
+    sign: float
+    elements: Ints
+    bounds: Floats
+    matrix: sparse.csr_array
+    component: complex = 0
+    names: tuple[str, ...] = ()
+    chosen: Ints | None = None
+    """Where each stands in `names`."""
+    mva_per_unit: Floats | float = 1.0
+
+    def limit(self, i: int) -> Limit:
+        element = int(self.elements[i])
+        if self.chosen is not None:
+            name = f"{self.kind} {element} (buses {self.names[self.chosen[i]]})"
+        else:
+            what = {"pu": "voltage", "MW": "import", "Mvar": "reactive import"}[self.unit]
+            name = f"{what} at bus {element}"
+        return Limit(self.kind, element, name, self.sign, float(self.bounds[i]), self.unit)
+
+
+class _Rows:
+    """The limits in order, each made when it is asked for."""
+
+    def __init__(self, groups: list[_Group]) -> None:
+        self._groups = groups
+        self._starts = np.cumsum([0, *(group.elements.size for group in groups)])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def __getitem__(self, row: int) -> Limit:
+        group = int(np.searchsorted(self._starts, row, side="right")) - 1
+        return self._groups[group].limit(row - self._starts[group])
+
 
 class Limits:
-    """Limits on the size of a phasor (currents, voltages) first, then those on substations."""
+    """Limits on branches, then on voltages, then on substations.
+
+    Row i is on |Σ weights[i] · V[nodes[i]]|, or, where `component[i]` is 1 or j, on the MW or Mvar
+    imported at `nodes[i, 0]`.
+    """
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self.rows: list[Limit] = []
-        blocks = [
-            *(b for kind, each in grid.branches.items() for b in self._add_branches(kind, each)),
-            *self._add_voltages(),
-        ]
-        self._phasors = sparse.vstack(blocks, format="csr")
-        self._from_slack = grid.admittance[grid.slack].toarray().conj().T
-        self._phasor_count = len(self.rows)
-        self._substation, self._component = self._add_substations()
-        self.sign = np.array([row.sign for row in self.rows])
-        self.bound = np.array([row.bound for row in self.rows])
-        self.on_voltage = np.array([row.unit == "pu" for row in self.rows])
+        self._first: Limits | None = None
+        groups = [g for kind, each in grid.branches.items() for g in _on_branches(kind, each)]
+        self._groups = groups = [*groups, *_on_voltages(grid), *_on_substations(grid)]
+        self.rows = _Rows(groups)
+        self.sign: Floats = self._by_row("sign")
+        self.bound: Floats = self._by_row("bounds")
+        self.component: Phasors = self._by_row("component").astype(complex)
+        self.on_voltage: Bools = self._by_row("unit") == "pu"
+        self._exchanges = np.flatnonzero(self.component)
+        self._matrix = matrix = sparse.vstack([group.matrix for group in groups], format="csr")
+        widths = np.diff(matrix.indptr)[:, None]
+        slots = np.arange(widths.max(initial=1))
+        entries = matrix.indptr[:-1, None] + np.minimum(slots, widths - 1)
+        self.nodes: Ints = matrix.indices[entries].astype(np.int64)
+        self.weights: Phasors = (matrix.data[entries] * (slots < widths)).astype(complex)
+        self.weights[self._exchanges] = 0
+
+    def on(self, grid: Grid) -> "Limits":
+        """The same limits on a grid that differs only in its voltages or its loads' dependence."""
+        limits = copy.copy(self)
+        limits.grid, limits._first = grid, self._first or self
+        return limits
+
+    @cached_property
+    def mw_per_unit(self) -> Floats:
+        """About how much load moves each limit by one of its unit, where load moves it most.
+
+        For a voltage, that goes by the impedance of the shortest path to a substation.
+        """
+        if self._first is not None:
+            return self._first.mw_per_unit
+        grid, scale = self.grid, self._by_row("mva_per_unit").astype(float)
+        lengths = abs(grid.admittance)
+        lengths.data = 1 / np.maximum(lengths.data, 1e-12)
+        impedance = dijkstra(lengths, directed=False, indices=grid.slack, min_only=True)
+        scale[self.on_voltage] = 1 / impedance[self.nodes[self.on_voltage, 0]]
+        return np.asarray(scale)
+
+    @cached_property
+    def element_code(self) -> Ints:
+        """The same for the limits on the ends of one branch, and for no others."""
+        kind = np.unique(self._by_row("kind"), return_inverse=True)[1]
+        return np.asarray(self._by_row("elements") * len(self._groups) + kind, dtype=np.int64)
 
     def values(self, flow: Flow) -> Floats:
-        exchange = (flow.import_mva[self._substation] * self._component.conj()).real
-        return np.concatenate([np.abs(self._phasors @ flow.voltage), exchange])
+        values, rows = np.abs(self._matrix @ flow.voltage), self._exchanges
+        if rows.size:
+            values[rows] = (flow.supplied_mva[self.nodes[rows, 0]] / self.component[rows]).real
+        return np.asarray(values)
 
     def excess(self, flow: Flow) -> Floats:
         """How far each limit is exceeded, in its own unit; negative where there is room."""
@@ -59,74 +146,105 @@ class Limits:
 
     def gradients(self, flow: Flow, sensitivity: Sensitivity, rows: Ints) -> Phasors:
         """d/dP + j d/dQ by node load: of the total import, then of the excess of each of `rows`."""
-        grid, sized = self.grid, rows < self._phasor_count
-        weight = np.zeros((grid.node_count, rows.size + 1), dtype=complex)
-        weight[grid.slack, 0] = 1
-        others = rows[~sized] - self._phasor_count
-        weight[grid.slack[self._substation[others]], 1 + np.flatnonzero(~sized)] = self._component[
-            others
-        ]
-        by_voltage = self._from_slack @ (weight.conj() * flow.voltage[:, None])[grid.slack]
-        if sized.any():
-            matrix = self._dense(rows[sized])
-            phase = np.exp(1j * np.angle(matrix @ flow.voltage))
-            by_voltage[:, 1 + np.flatnonzero(sized)] = matrix.conj().T * phase
-        gradients = sensitivity.load_gradient(by_voltage) + weight
-        return np.asarray(gradients * np.append(1.0, self.sign[rows]))
+        weights = np.eye(rows.size, rows.size + 1, 1)
+        slopes = Slopes(self, sensitivity, rows, np.ones(rows.size))
+        return sensitivity.load_gradient(slopes.gradient(weights, np.eye(rows.size + 1)[0]))
 
-    def curvature(self, flow: Flow, rows: Ints, weights: Floats, change: Phasors) -> Floats:
-        """Second derivative of the weighted excess along each pair of voltage changes."""
-        used = (rows < self._phasor_count) & (weights > 0)
-        matrix = self._dense(rows[used])
-        phasor = matrix @ flow.voltage
-        turn = ((matrix @ change) * np.exp(-1j * np.angle(phasor))[:, None]).imag
-        scale = weights[used] * self.sign[rows[used]] / np.maximum(np.abs(phasor), 1e-9)
-        return np.asarray(turn.T @ (scale[:, None] * turn))
+    def _by_row(self, name: str) -> np.ndarray:
+        parts = (np.broadcast_to(getattr(g, name), g.elements.shape) for g in self._groups)
+        return np.concatenate(list(parts))
 
-    def _dense(self, rows: Ints) -> Phasors:
-        """For a few rows this is several times faster than SciPy's indexing."""
-        matrix = self._phasors
-        dense = np.zeros((rows.size, self.grid.node_count), dtype=complex)
-        for into, start, stop in zip(
-            dense, matrix.indptr[rows], matrix.indptr[rows + 1], strict=True
-        ):
-            into[matrix.indices[start:stop]] = matrix.data[start:stop]
-        return dense
 
-    def _add_branches(self, kind: str, branches: Branches) -> list[sparse.csr_array]:
-        first, second = (
-            end.current.multiply(end.percent_per_pu[:, None]).tocsr() for end in branches.ends
+class Slopes:
+    """The derivatives of some limits' excess, times `scale`, by the power flow's unknowns.
+
+    `by_node[i, k]` is the gradient of the i-th of them at `nodes[i, k]`.
+    """
+
+    def __init__(self, limits: Limits, sensitivity: Sensitivity, rows: Ints, scale: Floats) -> None:
+        self._flow, self._layout = sensitivity.flow, sensitivity.layout
+        self.nodes: Ints = limits.nodes[rows]
+        terms = limits.weights[rows] * self._flow.voltage[self.nodes]
+        phasor = terms.sum(axis=1)
+        self._size = np.maximum(np.abs(phasor), 1e-9)
+        self._scale = limits.sign[rows] * scale
+        self._terms = terms.conj() * (phasor / self._size)[:, None]
+        self.by_node: Phasors = self._layout.of_voltage(self._terms, self.nodes)
+        self.by_node[:, 0] += limits.component[rows]
+        self.by_node *= self._scale[:, None]
+
+    def along(self, change: Phasors) -> Floats:
+        """The change in each excess, for a change in the unknowns or for each column of them."""
+        return np.asarray(np.einsum("rk,rk...->r...", self.by_node.conj(), change[self.nodes]).real)
+
+    def gradient(self, weights: Floats, import_weight: Floats | float = 0.0) -> Phasors:
+        """Of a weighted sum of the excesses and the total import, or of one for each column."""
+        grid = self._flow.grid
+        if weights.ndim == 1:
+            terms = self.by_node * weights[:, None]
+            total = sum_power_by(self.nodes.ravel(), terms.ravel(), grid.node_count)
+        else:
+            total = np.zeros((grid.node_count, weights.shape[1]), dtype=complex)
+            row, column = weights.nonzero()
+            terms = self.by_node[row] * weights[row, column, None]
+            np.add.at(total, (self.nodes[row], column[:, None]), terms)
+        total[grid.slack] += import_weight
+        return total
+
+    def hessian(self, weights: Floats) -> Blocks:
+        """The second derivatives of the weighted sum of the excesses."""
+        width, weights = self.nodes.shape[1], weights * self._scale
+        turn = self._layout.of_voltage(1j * self._terms, self.nodes)
+        parts = np.array([turn.real, turn.imag])
+        values = parts[:, None, :, :, None] * parts[None, :, :, None, :]
+        values *= (weights / self._size)[:, None, None]
+        if self._layout.held.size:  # a held voltage moves on a circle, and so bends inwards
+            real, imaginary = self._layout.moves[:, self.nodes]
+            own = np.arange(width)
+            values[1, 1][:, own, own] -= (imaginary - real) * self._terms.real * weights[:, None]
+        row, column = self.nodes.repeat(width, axis=1), np.tile(self.nodes, width)
+        return Blocks(row.ravel(), column.ravel(), values.reshape(2, 2, -1))
+
+
+def _on_branches(kind: str, branches: Branches) -> list[_Group]:
+    groups, first = [], None
+    for end in branches.ends:
+        matrix = sparse.csr_array(end.current.multiply(end.percent_per_pu[:, None]))
+        matrix.eliminate_zeros()
+        size = abs(matrix).sum(axis=1)
+        rated = (end.percent_per_pu > 100 / _UNRATED_MVA) & (size > 0)
+        if first is None:
+            first = matrix
+        else:  # Without capacitance both ends carry one current, and one limit serves.
+            rated &= abs(first + matrix).sum(axis=1) > 1e-13 * size
+        i = np.flatnonzero(rated)
+        where = (branches.index[i], branches.max_loading_percent[i], matrix[i])
+        groups.append(
+            _Group(kind, "%", 1.0, *where, 0, branches.names, i, 1 / end.percent_per_pu[i])
         )
-        rated = branches.ends[0].percent_per_pu > 100 / _UNRATED_MVA
-        # Without capacitance both ends carry one current, and one limit serves.
-        differ = abs(first + second).sum(axis=1) > 1e-13 * abs(first).sum(axis=1)
-        chosen = (np.flatnonzero(rated), np.flatnonzero(rated & differ))
-        for i in np.concatenate(chosen):
-            index, bound = int(branches.index[i]), float(branches.max_loading_percent[i])
-            name = f"{kind} {index} (buses {branches.names[i]})"
-            self.rows.append(Limit(kind, index, name, 1.0, bound, "%"))
-        return [first[chosen[0]], second[chosen[1]]]
+    return groups
 
-    def _add_voltages(self) -> list[sparse.csr_array]:
-        grid = self.grid
-        movable = np.flatnonzero(~np.isin(grid.node_of_bus, grid.slack))
-        for kind, sign, bounds in (
-            ("min_voltage", -1.0, grid.min_vm_pu),
-            ("max_voltage", 1.0, grid.max_vm_pu),
-        ):
-            for bus, bound in zip(grid.buses[movable].tolist(), bounds[movable], strict=True):
-                self.rows.append(Limit(kind, bus, f"voltage at bus {bus}", sign, bound, "pu"))
-        select = sparse.eye_array(grid.node_count, format="csr")[grid.node_of_bus[movable]]
-        return [select, select]
 
-    def _add_substations(self) -> tuple[Ints, Phasors]:
-        substations, components = [], []
-        for kind, column, sign, component, unit in _SUBSTATION:
-            bounds = self.grid.substation_limit(column)
-            for i in np.flatnonzero(np.isfinite(bounds)):
-                bus = int(self.grid.substations.bus.iloc[i])
-                name = f"{'reactive ' * (unit == 'Mvar')}import at bus {bus}"
-                self.rows.append(Limit(kind, bus, name, sign, float(bounds[i]), unit))
-                substations.append(i)
-                components.append(component)
-        return np.array(substations, dtype=int), np.array(components, dtype=complex)
+def _on_voltages(grid: Grid) -> list[_Group]:
+    """No dispatch moves a voltage that a substation or a generator holds."""
+    movable = ~np.isin(grid.node_of_bus, np.append(grid.slack, grid.held))
+    buses, pick = grid.buses[movable], _picking(grid, grid.node_of_bus[movable])
+    return [
+        _Group("min_voltage", "pu", -1.0, buses, grid.min_vm_pu[movable], pick),
+        _Group("max_voltage", "pu", 1.0, buses, grid.max_vm_pu[movable], pick),
+    ]
+
+
+def _on_substations(grid: Grid) -> list[_Group]:
+    groups, buses = [], grid.substations.bus.to_numpy(int)
+    for kind, column, sign, component, unit in _SUBSTATION:
+        bounds = grid.substation_limit(column)
+        given = np.isfinite(bounds)
+        pick = _picking(grid, grid.slack[given])
+        groups.append(_Group(kind, unit, sign, buses[given], bounds[given], pick, component))
+    return groups
+
+
+def _picking(grid: Grid, nodes: Ints) -> sparse.csr_array:
+    entries = (np.ones(nodes.size), nodes, np.arange(nodes.size + 1))
+    return sparse.csr_array(entries, shape=(nodes.size, grid.node_count))

@@ -1,50 +1,158 @@
-"""The derivatives of a power flow with respect to its loads."""
+"""The derivatives of the power-flow equations.
+
+Each node has two equations, its active and reactive balance, and two unknowns, which are kept as
+one complex number u:
+
+| Node | Re u | Im u |
+|---|---|---|
+| Ordinary | The relative change in the size of its voltage | The change in its angle |
+| Held | The Mvar that hold its voltage | The change in its angle |
+| Substation | The MW imported | The Mvar imported |
+
+A gradient is complex too: d/dRe + j d/dIm.
+"""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridbazaar.environment.arrays import Floats, Phasors
+from gridbazaar.environment.arrays import Floats, Ints, Phasors, sum_power_by
+from gridbazaar.environment.grid.blocks import Blocks, Factors, Pattern
+from gridbazaar.environment.grid.grid import Grid, Nodes
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError
 
 
+class Layout:
+    """The entries of the admittance matrix, the diagonal first, and what the unknowns are."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.held, count = grid.held, grid.node_count
+        entries, own = grid.admittance.tocoo(), np.arange(count)
+        mutual = entries.row != entries.col
+        self.row: Ints = np.append(own, entries.row[mutual])
+        self.column: Ints = np.append(own, entries.col[mutual])
+        self.admittance: Phasors = np.append(grid.admittance.diagonal(), entries.data[mutual])
+        self.moves = np.ones((2, count))
+        """Whether the real and the imaginary part of a node's unknown move its voltage."""
+        self.moves[:, grid.slack] = self.moves[0, grid.held] = 0
+        self.supplies = np.zeros((2, 2, count))
+        """What they feed into its two balances otherwise."""
+        self.supplies[0, 0, grid.slack] = self.supplies[1, 1, grid.slack] = 1
+        self.supplies[1, 0, grid.held] = 1
+        links = sparse.csc_array(
+            (np.where(self.row == self.column, 2.0 * count, -1.0), (self.row, self.column))
+        )
+        self.rank: Ints = splu(links, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
+        """An order of the nodes in which elimination makes few new entries, and none in a tree."""
+        self.places = Blocks(self.row, self.column, np.zeros(0)).places()
+        self.pattern = Pattern(*self.places, self.rank.repeat(2))
+        self.column_moves = self.moves[None, :, self.column]
+        self.both_move = self.moves[:, None, self.row] * self.column_moves
+        place = np.argsort(self.row * count + self.column)
+        self.mirror: Ints = np.empty_like(place)
+        """For each entry, the one across the diagonal."""
+        self.mirror[np.argsort(self.column * count + self.row)] = place
+
+    def of_voltage(self, unknowns: Phasors, nodes: Ints | slice = slice(None)) -> Phasors:
+        """The parts that belong to voltages. Nodes are along the last axis, or are `nodes`."""
+        real, imaginary = self.moves[:, nodes]
+        return np.asarray(unknowns.real * real + 1j * (unknowns.imag * imaginary))
+
+
+_LAYOUTS: WeakKeyDictionary[Nodes, Layout] = WeakKeyDictionary()
+
+
+def layout_of(grid: Grid) -> Layout:
+    layout = _LAYOUTS.get(grid.nodes)
+    if layout is None or not (layout.held is grid.held or np.array_equal(layout.held, grid.held)):
+        layout = _LAYOUTS[grid.nodes] = Layout(grid)
+    return layout
+
+
 class Sensitivity:
-    """The power-flow equations, linearised at one solved state."""
+    """The power-flow equations, linearised at one state, which need not be solved."""
 
     def __init__(self, flow: Flow) -> None:
-        self._grid = grid = flow.grid
-        # dS = conj(I)·dV + V·conj(Y·dV), split into real and imaginary parts.
-        entries = grid.free_admittance
-        size = grid.free.size
-        own = np.arange(size)
-        a = flow.current[grid.free].conj()
-        b = flow.voltage[grid.free][entries.row] * entries.data.conj()
-        row, column = np.concatenate([own, entries.row]), np.concatenate([own, entries.col])
-        values = np.concatenate([a.real, b.real, -a.imag, b.imag, a.imag, b.imag, a.real, -b.real])
-        rows = np.concatenate([row, row, row + size, row + size])
-        columns = np.concatenate([column, column + size, column, column + size])
+        grid, voltage = flow.grid, flow.voltage
+        self.flow, self.layout = flow, layout_of(grid)
+        layout, count = self.layout, grid.node_count
+        self._power = voltage[layout.row] * (layout.admittance * voltage[layout.column]).conj()
+        own = voltage * flow.current.conj()
+        self._by_size, by_angle = self._power.copy(), -1j * self._power
+        self._by_size[:count] += own
+        by_angle[:count] += 1j * own
+        if grid.depends_on_voltage:
+            size = np.abs(voltage)
+            self._by_size[:count] += (grid.current_mva + 2 * grid.impedance_mva * size) * size
+        values = np.array(
+            [[self._by_size.real, by_angle.real], [self._by_size.imag, by_angle.imag]]
+        )
+        values *= layout.column_moves
+        values[:, :, :count] -= layout.supplies
+        self.jacobian = Blocks(layout.row, layout.column, values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    def change(self, load_change_mva: Phasors) -> Phasors:
+        """The change in the unknowns for a change in the loads, or for each column of them."""
+        return self._solve(load_change_mva, transposed=False)
+
+    def load_gradient(self, gradient: Phasors) -> Phasors:
+        """Turn a gradient by the unknowns, or each column of them, into one by the loads."""
+        return self._solve(gradient, transposed=True)
+
+    def priced_gradient(self, prices: Phasors) -> Phasors:
+        """The gradient of the balances, each weighted by its active + j reactive price."""
+        layout, (active, reactive) = self.layout, self.jacobian.values
+        at_row = prices[layout.row]
+        real, imaginary = active * at_row.real + reactive * at_row.imag
+        return sum_power_by(layout.column, real + 1j * imaginary, prices.size)
+
+    def hessian(self, prices: Phasors) -> Blocks:
+        """The second derivatives of the same sum."""
+        layout, grid, count = self.layout, self.flow.grid, prices.size
+        half = prices.conj()[layout.row] * self._power
+        form = half + half[layout.mirror].conj()
+        values = np.array([[form.real, form.imag], [-form.imag, form.real]])
+        if grid.depends_on_voltage:
+            size = np.abs(self.flow.voltage)
+            both = 2 * (prices.conj() * grid.impedance_mva).real * size**2
+            values[0, 0, :count] += both
+            values[1, 1, :count] += both + (prices.conj() * grid.current_mva).real * size
+        if grid.held.size:  # a held voltage moves on a circle, and so bends inwards
+            outwards = (prices.conj()[layout.row] * self._by_size).real
+            values[1, 1, grid.held] -= np.bincount(layout.column, outwards, count)[grid.held]
+        return Blocks(layout.row, layout.column, values * layout.both_move)
+
+    def loss_hessian(self, weight: Floats) -> Blocks:
+        """A convex likeness of the second derivatives of the losses, given a weight by node."""
+        layout, count = self.layout, weight.size
+        link = np.abs(self._power.real + self._power.real[layout.mirror]) / 2
+        link *= weight[layout.row] + weight[layout.column]
+        link[:count] = 0
+        link[:count] = -np.bincount(layout.row, link, count)
+        values = -link * np.eye(2)[..., None] * layout.both_move
+        return Blocks(layout.row, layout.column, values)
+
+    @cached_property
+    def _factors(self) -> Factors:
         try:
-            self._jacobian = splu(sparse.csc_array((values, (rows, columns))))
-        except RuntimeError:
+            return Factors(self.layout.pattern, self.jacobian.values.ravel())
+        except np.linalg.LinAlgError:
             raise PowerFlowError("the network is at the point of voltage collapse") from None
 
-    def voltage_change(self, load_change_mva: Phasors) -> Phasors:
-        """The change in node voltages for each column of changes in node loads."""
-        return self._solve(load_change_mva, "N")
+    def _solve(self, columns: Phasors, transposed: bool) -> Phasors:
+        parts = self._factors.solve(as_real(columns), transposed)
+        return np.asarray(-parts[0::2] - 1j * parts[1::2])
 
-    def load_gradient(self, voltage_gradient: Phasors) -> Phasors:
-        """Turn each column d/dRe V + j d/dIm V of some quantity into its d/dP + j d/dQ."""
-        return self._solve(voltage_gradient, "T")
 
-    def curvature(self, node_prices: Phasors, voltage_change: Phasors) -> Floats:
-        """Second derivative of the priced power balance along each pair of voltage changes."""
-        priced = node_prices.conj()[:, None] * voltage_change
-        half = (priced.T @ (self._grid.admittance @ voltage_change).conj()).real
-        return np.asarray(half + half.T)
-
-    def _solve(self, columns: Phasors, transpose: str) -> Phasors:
-        free = self._grid.free
-        parts = self._jacobian.solve(np.vstack([columns[free].real, columns[free].imag]), transpose)
-        result = np.zeros(columns.shape, dtype=complex)
-        result[free] = -parts[: free.size] - 1j * parts[free.size :]
-        return result
+def as_real(by_node: Phasors) -> Floats:
+    """Each row as two: its real part, and then its imaginary part."""
+    parts = np.empty((2 * len(by_node), *by_node.shape[1:]))
+    parts[0::2], parts[1::2] = by_node.real, by_node.imag
+    return parts

@@ -8,7 +8,7 @@ import numpy as np
 from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, solve_flow
-from gridbazaar.environment.grid.sensitivity import Sensitivity
+from gridbazaar.environment.grid.sensitivity import Sensitivity, as_real
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.linear import Linear
@@ -139,8 +139,8 @@ class Hour:
         grid, blocks = self.limits.grid, self.supply.block_mw.size
         weight = max(abs(self.wholesale_per_mwh), 1.0)
         at_nodes = np.column_stack([grid.by_node(column) for column in self._supplied.T])
-        change = self._sensitivity.voltage_change(at_nodes)
-        hessian = weight * self._sensitivity.curvature(self._node_import, change)
+        change = as_real(self._sensitivity.change(at_nodes))
+        hessian = weight * self._sensitivity.hessian(self._node_import).between(change)
         cost = self.cost.copy()
         cost[blocks:-1] = -weight * (self._import.conj() @ self._supplied[:, blocks:-1]).real
         start = np.linalg.lstsq(self._mw, point_mva.real)[0]
@@ -186,8 +186,8 @@ class Hour:
     def predict(self, load_mva: Phasors) -> tuple[float, Floats]:
         """The import in MW and the voltages that the linear model gives for net loads by bus."""
         grid, change_mva = self.limits.grid, load_mva - self._point_mva
-        change = self._sensitivity.voltage_change(grid.by_node(change_mva)[:, None])[:, 0]
-        vm_pu = np.abs(self.flow.voltage) * (1 + (change / self.flow.voltage).real)
+        change = self._sensitivity.change(grid.by_node(change_mva))
+        vm_pu = np.abs(self.flow.voltage) * (1 + self._sensitivity.layout.of_voltage(change).real)
         import_mw = self.flow.import_mva.real.sum() + (self._import.conj() @ change_mva).real
         return float(import_mw), vm_pu[grid.node_of_bus]
 

@@ -18,7 +18,7 @@ RESIDUE_MW = 1e-9  # less than this is rounding error, not power
 
 # Each step slopes by half a tick in favour of trading. That makes the optimum unique: a block at
 # exactly the market price is cleared, and tied blocks at different buses share alike.
-_SLOPE_PER_MWH = TICK_PER_MWH / 2
+SLOPE_PER_MWH = TICK_PER_MWH / 2
 _UNBUNDLED = 4
 
 
@@ -72,25 +72,31 @@ class Curves:
         self.offered_mw = self.total(self.size_mw * self.sells)
         before_mw = np.cumsum(self.size_mw) - self.size_mw
         self._start_mw = before_mw - before_mw[np.searchsorted(self.curve, self.curve)]
-        self._top_per_mwh = self.price_per_mwh + _SLOPE_PER_MWH * ~self.sells
+        self.top_per_mwh = self.price_per_mwh + SLOPE_PER_MWH * ~self.sells
 
     def total(self, by_step: Floats) -> Floats:
         return sum_by(self.curve, by_step, self.count)
 
     def filled_mw(self, position_mw: Floats) -> Floats:
         """How much of each step lies before the position on its curve."""
-        filled = position_mw[self.curve] - self._start_mw
-        full = filled > self.size_mw - RESIDUE_MW / 2
-        return np.where(full, self.size_mw, np.where(filled < RESIDUE_MW / 2, 0.0, filled))
+        return self.snapped_mw(position_mw[self.curve] - self._start_mw)
+
+    def snapped_mw(self, filled_mw: Floats) -> Floats:
+        """Within each step, and at its end if only a residue away."""
+        full = filled_mw > self.size_mw - RESIDUE_MW / 2
+        return np.where(full, self.size_mw, np.where(filled_mw < RESIDUE_MW / 2, 0.0, filled_mw))
 
     def wanted_mw(self, price_per_mwh: Floats) -> Floats:
         """How much of each step would be filled if its curve faced a given price."""
-        share = (self._top_per_mwh - price_per_mwh[self.curve]) / _SLOPE_PER_MWH
+        share = (self.top_per_mwh - price_per_mwh[self.curve]) / SLOPE_PER_MWH
         return np.asarray(self.size_mw * np.clip(share, 0.0, 1.0))
 
     def load_mva(self, filled_mw: Floats, node_count: int) -> Phasors:
-        load_mw = self.total(filled_mw) - self.offered_mw
-        return sum_power_by(self.node, load_mw * self.mva_per_mw, node_count)
+        return self.at_nodes(self.total(filled_mw) - self.offered_mw, node_count)
+
+    def at_nodes(self, by_curve_mw: Floats, node_count: int) -> Phasors:
+        """With the Mvar that are tied to each curve's MW."""
+        return sum_power_by(self.node, by_curve_mw * self.mva_per_mw, node_count)
 
     def prices_faced(self, node_prices: Phasors) -> Floats:
         """The price of each curve's MW with its Mvar, from active + j reactive prices by node."""
@@ -100,12 +106,12 @@ class Curves:
     def regret_per_mwh(self, filled_mw: Floats, price_per_mwh: Floats) -> float:
         """The most that moving any step would gain at these prices; zero at an optimum."""
         share = filled_mw / np.maximum(self.size_mw, RESIDUE_MW)
-        gain = self._top_per_mwh - _SLOPE_PER_MWH * share - price_per_mwh[self.curve]
+        gain = self.top_per_mwh - SLOPE_PER_MWH * share - price_per_mwh[self.curve]
         gains = np.concatenate([gain[filled_mw < self.size_mw], -gain[filled_mw > 0]])
         return float(gains.max(initial=0.0))
 
     def segments(self, filled_mw: Floats, loose: Bools) -> Segments:
-        """The `loose` steps, and those that are next to each position and not firm.
+        """The `loose` steps, as stretches of their curves.
 
         Steps near the position stand alone, and distant ones are bundled in doubling sizes, so a
         curve of thousands of prices needs a dozen variables and is still exact at the optimum.
@@ -114,7 +120,7 @@ class Curves:
         curve, size_mw, filled_mw = self.curve[real], self.size_mw[real], filled_mw[real]
         passed = sum_by(curve, (filled_mw == size_mw).astype(float), self.count)
         distance = np.arange(real.size) - np.searchsorted(curve, curve) - passed[curve]
-        keep = loose[real] | ((np.abs(distance) <= 1) & ~self.firm[real])
+        keep = loose[real]
         far = np.maximum(np.abs(distance) - _UNBUNDLED, 0)
         bundle = np.sign(distance) * (np.abs(distance) - far + np.ceil(np.log2(far + 1)))
         # The step to the price cap is too tall to be smoothed into a slope.
@@ -124,8 +130,8 @@ class Curves:
         segment, count = np.cumsum(opens) - 1, int(opens.sum())
         size_mw = sum_by(segment, size_mw[keep], count)
         filled_mw = sum_by(segment, filled_mw[keep], count)
-        top = self._top_per_mwh[real[opens]]
-        slope = (top - self._top_per_mwh[real[np.roll(opens, -1)]] + _SLOPE_PER_MWH) / size_mw
+        top = self.top_per_mwh[real[opens]]
+        slope = (top - self.top_per_mwh[real[np.roll(opens, -1)]] + SLOPE_PER_MWH) / size_mw
         return Segments(
             curve[opens], -filled_mw, size_mw - filled_mw, top - slope * filled_mw, slope
         )

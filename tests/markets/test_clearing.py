@@ -9,17 +9,29 @@ from feeders import (
     chain,
     cleared_net,
     cost_per_hour,
+    faults_of,
     firm_loads,
     limits_of,
     network,
     random_book,
     random_feeder,
+    random_round,
+    troubled_feeder,
 )
 from reference_opf import as_opf, cone_cost_per_hour
 
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.book import Book
+from gridbazaar.markets.dlmp import routes, shadow_prices
 from gridbazaar.markets.dlmp.clearing import clear_on_network
+
+
+@pytest.fixture(autouse=True, params=["dense", "sparse"])
+def method(request, monkeypatch):
+    """Every rule must hold by the methods for large networks too."""
+    if request.param == "sparse":
+        monkeypatch.setattr(routes, "maximise_dense", lambda *_: None)
+        monkeypatch.setattr(shadow_prices, "_FEW_LIMITS", 0)
 
 
 def clear(net, book, wholesale):
@@ -221,8 +233,87 @@ def test_an_empty_book_clears_at_the_wholesale_price():
     assert clear(chain(), Book.join([]), 33.0).prices.price_per_mwh == pytest.approx(33)
 
 
-def test_a_limit_that_no_dispatch_can_keep_is_named():
+def test_where_no_dispatch_keeps_a_limit_the_least_excess_is_cleared_and_told():
     net = chain(2)
-    net.ext_grid["vm_pu"] = 0.85
-    with pytest.raises(ClearingError, match="no dispatch keeps voltage at bus 1"):
-        clear(net, book_of((1, "buy", 100, CAP)), 30.0)
+    net.ext_grid["max_p_mw"] = 0.5
+    book = book_of((0, "buy", 100, CAP), (0, "buy", 50, 900.0), (0, "sell", 200, 2000.0))
+    clearing = clear_on_network(limits_of(net), book, 30.0, CAP, np.array([1.0 + 0j, 0]))
+    assert clearing.cleared_kw.tolist() == [0, 0, 200]
+    assert [(b.limit.kind, b.excess) for b in clearing.binding] == [("import", pytest.approx(0.3))]
+    assert (
+        "import at bus 0 is 0.8 MW against a limit of 0.5" in dict(clearing.events)["limit_relaxed"]
+    )
+    assert clearing.prices.price_per_mwh == pytest.approx(CAP)
+
+
+def test_a_limit_that_cannot_be_kept_sheds_nothing_that_would_not_ease_it():
+    net = chain(2, max_i_ka=0.01)
+    book = book_of((0, "buy", 100, CAP), (1, "buy", 100, CAP))
+    clearing = clear_on_network(limits_of(net), book, 30.0, CAP, np.array([0, 0.5 + 0j]))
+    assert clearing.cleared_kw.tolist() == [100, 0]
+    assert clearing.prices.price_per_mwh.tolist() == [30, CAP]
+
+
+def test_each_cut_is_laid_to_the_limit_that_caused_it():
+    net = chain(2, max_i_ka=0.01)
+    for r_ohm in (20.0, 30.0):
+        bus = pp.create_bus(net, 10.0, min_vm_pu=0.9, max_vm_pu=1.1)
+        pp.create_line_from_parameters(net, 0, bus, 1.0, r_ohm, 1.0, 0.0, np.nan)
+    rows = [(bus, "buy", 900, CAP) for bus in (0, 1, 2)]
+    clearing = clear(net, book_of(*rows, (3, "sell", 900, 0.0, 0.0, 900)), 30.0)
+    assert {bus: limit.name for bus, limit in clearing.shed_by.items()} == {
+        1: "line 0 (buses 0-1)",
+        2: "voltage at bus 2",
+    }
+    assert {bus: limit.kind for bus, limit in clearing.cut_by.items()} == {3: "max_voltage"}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_troubled_rounds_end_in_a_sound_clearing(seed):
+    limits = limits_of(troubled_feeder(np.random.default_rng(seed)))
+    for number in range(5):
+        arguments = random_round(np.random.default_rng([seed, number]), limits)
+        assert not faults_of(clear_on_network(*arguments), *arguments)
+
+
+def failing(*_):
+    raise ClearingError("broken for the test")
+
+
+@pytest.mark.parametrize("name", ["free", "congested", "voltage", "import"])
+def test_the_cone_relaxation_gives_the_exact_result_where_it_is_tight(name):
+    net, book, wholesale = case(name)
+    exact = clear(net, book, wholesale)
+    cone = clear_on_network(limits_of(net), book, wholesale, CAP, solver="cone")
+    assert not cone.events
+    assert cone.cleared_kw == pytest.approx(exact.cleared_kw, abs=1e-4)
+    assert cone.prices.price_per_mwh == pytest.approx(exact.prices.price_per_mwh, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "event"), [("negative", "relaxation_inexact"), ("meshed", "solver_retried")]
+)
+def test_where_the_cone_relaxation_does_not_hold_that_is_told_and_mended(name, event):
+    net, book, wholesale = case(name)
+    cone = clear_on_network(limits_of(net), book, wholesale, CAP, solver="cone")
+    assert [kind for kind, _ in cone.events] == [event]
+    assert cone.cleared_kw == pytest.approx(clear(net, book, wholesale).cleared_kw, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["free", "congested", "voltage", "import"])
+def test_the_cone_relaxation_takes_over_alone_when_the_exact_methods_fail(name, monkeypatch):
+    net, book, wholesale = case(name)
+    exact = clear(net, book, wholesale)
+    monkeypatch.setattr(routes, "maximise_dense", failing)
+    rescued = clear(net, book, wholesale)
+    assert "the cone relaxation cleared the round" in dict(rescued.events)["solver_retried"]
+    assert rescued.cleared_kw == pytest.approx(exact.cleared_kw, abs=0.1)
+    assert rescued.prices.price_per_mwh == pytest.approx(exact.prices.price_per_mwh, rel=1e-4)
+
+
+def test_an_inexact_relaxation_is_never_taken_for_a_result(monkeypatch):
+    monkeypatch.setattr(routes, "maximise_dense", failing)
+    net = chain(3, r_ohm=5.0)
+    net.ext_grid["min_p_mw"] = 0.0
+    with pytest.raises(ClearingError, match="the cone relaxation failed"):
+        clear(net, book_of((2, "sell", 500, -50.0)), 30.0)

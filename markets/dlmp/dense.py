@@ -1,0 +1,161 @@
+"""Sequential quadratic programming over the few steps that are near the margin.
+
+Every iterate is a solved power flow. The model is dense in the curves that move, so this is the
+quick method while they are few, however large the network.
+"""
+
+import daqp
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from gridbazaar.environment.arrays import Bools, Floats, Phasors, sum_by
+from gridbazaar.environment.grid.sensitivity import as_real
+from gridbazaar.markets.dlmp.curves import TICK_PER_MWH, Segments
+from gridbazaar.markets.dlmp.problem import Dispatch, Optimum, move
+
+_MOST_ITERATIONS = 20
+_FEASIBLE_MW = 1e-8
+# Beyond these sizes the interior-point method is the quicker.
+_MOST_VARIABLES, _MOST_ENTRIES, _MOST_LIMITS = 160, 200_000, 12
+_FEW_STEPS = 32
+_SOLVED = 1
+
+
+def maximise_dense(dispatch: Dispatch, shadow: Floats | None = None) -> Optimum | None:
+    """None if the problem does not suit it: too much has to move, or the limits may be past
+    keeping. Without `shadow` prices to start from, it starts from the merit order."""
+    problem, curves = dispatch.problem, dispatch.problem.curves
+    cold, shadow = shadow is None, np.zeros(dispatch.rows.size) if shadow is None else shadow
+    loose = np.zeros(curves.size_mw.size, dtype=bool)
+    last_move_mw = np.zeros(curves.count)
+    far_mw = 2 * curves.size_mw.sum() / max(curves.size_mw.size, 1)
+    for iteration in range(_MOST_ITERATIONS):
+        prices = dispatch.node_prices(shadow)
+        faced = curves.prices_faced(prices)
+        if dispatch.is_optimal(shadow, faced, _FEASIBLE_MW, TICK_PER_MWH / 1000):
+            return Optimum(dispatch, shadow, iteration)
+        astray = curves.wanted_mw(faced) != dispatch.filled_mw
+        if iteration == 0:
+            far = astray.sum() > _FEW_STEPS or (dispatch.excess_mw > 0).any()
+        else:  # for one limit the merit order misses only the network's curvature
+            priced_mw = dispatch.excess_mw[shadow > 0]
+            far = iteration < 3 and priced_mw.size == 1 and abs(priced_mw[0]) > far_mw
+        if cold and far:
+            best = _by_merit_order(dispatch)
+        else:
+            loose &= iteration > 5  # from then on no step drops out, so that none can cycle
+            loose |= astray | _near_the_margin(dispatch, shadow, faced)
+            best = _best_move(dispatch, shadow, prices, loose)
+        if best is None:
+            return None
+        move_mw, shadow = best
+        oscillating = iteration >= 8 and move_mw @ last_move_mw < 0
+        last_move_mw = move_mw / (2 if oscillating else 1)
+        position_mw, rows = curves.total(dispatch.filled_mw), dispatch.rows
+        dispatch = move(problem, position_mw, position_mw + last_move_mw, rows)
+        shadow = dispatch.on_rows(rows, shadow)
+    return None
+
+
+def _by_merit_order(dispatch: Dispatch) -> tuple[Floats, Floats] | None:
+    """A first move and shadow prices: every step follows its price, and then the price of the
+    worst limit rises until enough steps give way, and so on."""
+    problem, curves = dispatch.problem, dispatch.problem.curves
+    faced = problem.wholesale_per_mwh * curves.prices_faced(dispatch.import_gradient)
+    filled_mw, shadow = curves.wanted_mw(faced), np.zeros(dispatch.rows.size)
+    gain = curves.top_per_mwh - faced[curves.curve]
+    for _ in range(_MOST_LIMITS + 1):
+        move_mw = curves.total(filled_mw - dispatch.filled_mw)
+        if not shadow.size:
+            return move_mw, shadow
+        change = dispatch.sensitivity.change(curves.at_nodes(move_mw, dispatch.flow.voltage.size))
+        excess_mw = dispatch.excess_mw + dispatch.slopes.along(change)
+        worst = np.arange(shadow.size) == excess_mw.argmax()
+        if excess_mw.max() <= _FEASIBLE_MW:
+            return move_mw, shadow
+        effect = curves.prices_faced(dispatch.rents(worst.astype(float)))[curves.curve]
+        way_mw = np.where(effect > 0, -filled_mw, curves.size_mw - filled_mw)
+        helpful = np.flatnonzero(way_mw * effect < 0)
+        order = helpful[np.argsort(gain[helpful] / effect[helpful], kind="stable")]
+        left_mw = excess_mw.max() + np.cumsum((way_mw * effect)[order])
+        needed = np.count_nonzero(left_mw > 0)
+        if needed == order.size:
+            return None
+        last = order[needed]
+        filled_mw[order[: needed + 1]] += way_mw[order[: needed + 1]]
+        filled_mw[last] -= left_mw[needed] / effect[last]
+        rise = max(gain[last] / effect[last], 0.0)
+        shadow, gain = shadow + rise * worst, gain - rise * effect
+        if shadow.max() >= problem.ceiling_per_mwh:
+            return None
+    return None
+
+
+def _near_the_margin(dispatch: Dispatch, shadow: Floats, faced: Floats) -> Bools:
+    """The steps that are cleared in part, and those that the limits' prices would move next,
+    either way: enough of them to make up twice what the limits are off by."""
+    problem, curves, filled_mw = dispatch.problem, dispatch.problem.curves, dispatch.filled_mw
+    near = (filled_mw > 0) & (filled_mw < curves.size_mw)
+    off_mw = np.abs(dispatch.excess_mw[(shadow > 0) | (dispatch.excess_mw > 0)])
+    if off_mw.size:
+        rent = faced - problem.wholesale_per_mwh * curves.prices_faced(dispatch.import_gradient)
+        gain = curves.top_per_mwh - faced[curves.curve]
+        distance = np.abs(gain) / (np.abs(rent) + 1e-9)[curves.curve]
+        for side in ((gain > 0) & (filled_mw > 0), (gain <= 0) & (filled_mw < curves.size_mw)):
+            order = np.flatnonzero(side & ~near)
+            order = order[np.argsort(distance[order], kind="stable")]
+            enough = np.searchsorted(np.cumsum(curves.size_mw[order]), 2 * off_mw.max())
+            near[order[: enough + 3 * min(off_mw.size, 4)]] = True
+    return np.asarray(near)
+
+
+def _best_move(
+    dispatch: Dispatch, shadow: Floats, prices: Phasors, loose: Bools
+) -> tuple[Floats, Floats] | None:
+    """The move of each curve that is best in a quadratic model, and the limits' shadow prices."""
+    problem, curves = dispatch.problem, dispatch.problem.curves
+    cost = problem.wholesale_per_mwh * curves.prices_faced(dispatch.import_gradient)
+    for steps in (loose, np.ones_like(loose)):
+        segments = curves.segments(dispatch.filled_mw, steps)
+        count = segments.curve.size
+        if not 0 < count <= _MOST_VARIABLES or count * (prices.size + shadow.size) > _MOST_ENTRIES:
+            return None
+        hessian, effect = _model(dispatch, shadow, prices, segments)
+        at_bound = (segments.most_mw == 0).astype(float) - (segments.least_mw == 0)
+        move_mw, _, status, report = daqp.solve(
+            hessian,
+            cost[segments.curve] - segments.value_per_mwh,
+            effect,
+            np.concatenate([segments.most_mw, -dispatch.excess_mw]),
+            np.concatenate([segments.least_mw, np.full(shadow.size, -1e30)]),
+            primal_tol=1e-11,
+            dual_start=np.concatenate([at_bound, np.zeros(shadow.size)]),
+        )
+        if status == _SOLVED and report["lam"][count:].max(initial=0) < problem.ceiling_per_mwh:
+            move_mw = sum_by(segments.curve, move_mw, curves.count)
+            return move_mw, np.maximum(report["lam"][count:], 0.0)
+    return None
+
+
+def _model(
+    dispatch: Dispatch, shadow: Floats, prices: Phasors, segments: Segments
+) -> tuple[Floats, Floats]:
+    """By segment, the Lagrangian's Hessian and the effect on each limit.
+
+    Concave directions are left out. They come with negative prices, at which losses earn money.
+    """
+    curves = dispatch.problem.curves
+    moving, index = np.unique(segments.curve, return_inverse=True)
+    load_change = np.zeros((prices.size, moving.size), dtype=complex)
+    load_change[curves.node[moving], np.arange(moving.size)] = curves.mva_per_mw[moving]
+    change = dispatch.sensitivity.change(load_change)
+    blocks = dispatch.sensitivity.hessian(prices)
+    if shadow.any():
+        blocks += dispatch.slopes.hessian(shadow)
+    hessian = blocks.between(as_real(change))
+    if dpotrf(hessian)[1]:
+        values, vectors = np.linalg.eigh(hessian)
+        hessian = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    effect = dispatch.slopes.along(change) if shadow.size else np.zeros((0, moving.size))
+    hessian = hessian[index][:, index] + np.diag(segments.slope)
+    return np.ascontiguousarray(hessian), np.ascontiguousarray(effect[:, index])
