@@ -106,6 +106,14 @@ class Sensitivity:
         """Turn a gradient by the unknowns, or each column of them, into one by the loads."""
         return self._solve(gradient, transposed=True)
 
+    @cached_property
+    def import_gradient(self) -> Phasors:
+        """Of the MW that all substations import, by the loads."""
+        grid = self.flow.grid
+        weight = np.zeros(grid.node_count, dtype=complex)
+        weight[grid.slack] = 1
+        return self.load_gradient(weight)
+
     def priced_gradient(self, prices: Phasors) -> Phasors:
         """The gradient of the balances, each weighted by its active + j reactive price."""
         layout, (active, reactive) = self.layout, self.jacobian.values

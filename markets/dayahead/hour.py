@@ -1,12 +1,13 @@
 """One hour of the DSO's linearised clearing (X. Wang et al., 2021, eqs. 26-30)."""
 
+import copy
 from dataclasses import dataclass
 
 import daqp
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints, Phasors
-from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by, sum_power_by
+from gridbazaar.environment.grid.limits import Limits, Slopes
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError, solve_flow
 from gridbazaar.environment.grid.sensitivity import Sensitivity, as_real
 from gridbazaar.kernel.errors import ClearingError
@@ -18,6 +19,7 @@ from gridbazaar.markets.linear import Linear
 REACTIVE_SHARE, REACTIVE_FLOOR_PER_MVARH = 0.02, 0.01
 LAST_SHARE = 1e-4
 _MOST_POINTS, _SETTLED_MVA = 8, 1e-3
+_FEW_LIMITS, _SPARE_MW = 1000, 0.002
 
 
 @dataclass(frozen=True)
@@ -72,33 +74,35 @@ class Hour:
         grid, (point_mw, point_mva) = limits.grid, point
         self.limits, self.supply, self.wholesale_per_mwh = limits, supply, wholesale_per_mwh
         self._fixed_mva, self._point_mvar = fixed_mva, point_mva.imag
-        self._at = at = np.eye(grid.buses.size)[:, grid.positions(supply.bus)]
-        self._point_mva = fixed_mva + point_mw - at @ point_mva
+        self._at = at = grid.positions(supply.bus)
+        self._point_mva = fixed_mva + point_mw - sum_power_by(at, point_mva, grid.buses.size)
         self.flow: Flow = solve_flow(grid, grid.by_node(self._point_mva))
-        self._sensitivity = Sensitivity(self.flow)
-        gradients = limits.gradients(self.flow, self._sensitivity, np.arange(len(limits.rows)))
-        self._node_import = gradients[:, 0]
-        self._import, gradients = gradients[grid.node_of_bus, 0], gradients[grid.node_of_bus, 1:].T
-        self.mw_per_unit = 1 / np.maximum(np.abs(gradients).max(axis=1), 1e-12)
-        self.effect: Phasors = gradients * self.mw_per_unit[:, None]
+        self._sensitivity = sensitivity = Sensitivity(self.flow)
+        self._node_import = sensitivity.import_gradient
+        self._import = self._node_import[grid.node_of_bus]
+        self._limit_rows = np.arange(len(limits.rows))
+        self.mw_per_unit = _mw_per_unit(limits, sensitivity)
+        self._slopes = Slopes(limits, sensitivity, self._limit_rows, self.mw_per_unit)
 
         units, blocks, owns = supply.bus.size, supply.block_mw.size, supply.owns
         self._mw = np.hstack([owns, np.zeros((units, 2 * units + 1))])
         self._mvar = np.hstack(
             [np.zeros((units, blocks)), np.eye(units), -np.eye(units), np.zeros((units, 1))]
         )
-        self._supplied = supplied = at @ (self._mw + 1j * self._mvar)
+        self._supplied = supplied = self._mw + 1j * self._mvar
+        by_mw, by_mvar = (self._change(at, direction) for direction in (1, 1j))
+        self._change_by_x = by_mw @ self._mw + by_mvar @ self._mvar
         reactive_per_mvarh = REACTIVE_SHARE * abs(wholesale_per_mwh) + REACTIVE_FLOOR_PER_MVARH
         own = np.concatenate(
             [supply.block_per_mwh, np.full(2 * units, reactive_per_mvarh), [cap_per_mwh]]
         )
-        self.cost: Floats = own - wholesale_per_mwh * (self._import.conj() @ supplied).real
+        self.cost: Floats = own - wholesale_per_mwh * (self._import[at].conj() @ supplied).real
         self.base_per_mwh: Floats = wholesale_per_mwh * self._import.real
 
-        network = -(self.effect.conj() @ supplied).real
+        network = -self._slopes.along(self._change_by_x)
         network[:, -1] = -1
-        idle_mva = at @ point_mva.real - point_mw
-        room = -limits.excess(self.flow) * self.mw_per_unit - self.effect.real @ idle_mva
+        idle_mw = sum_by(at, point_mva.real, grid.buses.size) - point_mw
+        room = -limits.excess(self.flow) * self.mw_per_unit - self._effect_of(idle_mw)
         least, most = supply.mvar_per_mw.T[:, :, None] * self._mw
         self.rows: Floats = np.vstack(
             [
@@ -120,35 +124,58 @@ class Hour:
         )
         """No optimal x is larger."""
 
+    @property
+    def effect(self) -> Floats:
+        """The network's rows."""
+        return self.rows[: self._limit_rows.size]
+
+    def reachable(self, least_room: Floats) -> Bools:
+        """The rows that may bind while each has at least so much room; all, if they are few."""
+        kept = np.ones(self.room.size, dtype=bool)
+        if (count := self._limit_rows.size) > _FEW_LIMITS:
+            reach = self.effect[:, :-1].clip(min=0) @ self.most[:-1]
+            kept[:count] = least_room[:count] < reach + _SPARE_MW
+        return kept
+
+    def only(self, kept: Bools) -> "Hour":
+        """The same programme without the network's other rows."""
+        hour, on_network = copy.copy(self), kept[: self._limit_rows.size]
+        hour.rows, hour.room = self.rows[kept], self.room[kept]
+        hour._limit_rows, hour.mw_per_unit = (
+            self._limit_rows[on_network],
+            self.mw_per_unit[on_network],
+        )
+        hour._slopes = Slopes(self.limits, self._sensitivity, hour._limit_rows, hour.mw_per_unit)
+        return hour
+
     def load_rows(self, positions: Ints) -> Floats:
         """How load at some buses enters every row."""
         padding = np.zeros((self.room.size - len(self.effect), positions.size))
-        return np.vstack([self.effect.real[:, positions], padding])
+        return np.vstack([self._slopes.along(self._change(positions, 1)), padding])
 
     def room_after(self, load_mw: Floats) -> Floats:
-        return self.room - self.load_rows(np.arange(load_mw.size)) @ load_mw
-
-    def dispatch(self, load_mw: Floats) -> Floats:
-        return Linear(self.cost, self.rows, (-np.inf, self.room_after(load_mw))).solve().x
+        room = self.room.copy()
+        room[: len(self.effect)] -= self._effect_of(load_mw)
+        return room
 
     def better_point(self, load_mw: Floats, point_mva: Phasors) -> Phasors:
         """The units' best output when losses have their curvature: one Newton step.
 
         Reactive power here always lessens losses, even if a negative price would reward them.
         """
-        grid, blocks = self.limits.grid, self.supply.block_mw.size
+        blocks, room = self.supply.block_mw.size, self.room_after(load_mw)
         weight = max(abs(self.wholesale_per_mwh), 1.0)
-        at_nodes = np.column_stack([grid.by_node(column) for column in self._supplied.T])
-        change = as_real(self._sensitivity.change(at_nodes))
+        change = as_real(self._change_by_x)
         hessian = weight * self._sensitivity.hessian(self._node_import).between(change)
         cost = self.cost.copy()
-        cost[blocks:-1] = -weight * (self._import.conj() @ self._supplied[:, blocks:-1]).real
+        cost[blocks:-1] = (
+            -weight * (self._import[self._at].conj() @ self._supplied[:, blocks:-1]).real
+        )
         start = np.linalg.lstsq(self._mw, point_mva.real)[0]
         values, vectors = np.linalg.eigh(hessian)
         hessian = (vectors * np.maximum(values, 1e-3 * weight)) @ vectors.T
-        x, _, status, _ = daqp.solve(
-            hessian, cost - hessian @ start, self.rows, self.room_after(load_mw)
-        )
+        kept = self.reachable(room)
+        x, _, status, _ = daqp.solve(hessian, cost - hessian @ start, self.rows[kept], room[kept])
         if status < 1:
             raise ClearingError("no operating point was found to linearise at")
         return self.unit_mva(x)
@@ -158,29 +185,29 @@ class Hour:
 
     def clear(self, load_mw: Floats) -> Outcome:
         """At a price step the price is that of the aggregators' last kilowatt, not of the next."""
-        x = self.dispatch(load_mw)
-        room = self.room_after(load_mw * (1 - LAST_SHARE))
-        shadow = Linear(self.cost, self.rows, (-np.inf, room)).solve().duals.clip(min=0)
+        x, shadow = self._solve(load_mw)[0], self._solve(load_mw * (1 - LAST_SHARE))[1]
         unit_mva = self.unit_mva(x)
-        load_mva = self._fixed_mva + load_mw - self._at @ unit_mva
+        load_mva = self._fixed_mva + load_mw - sum_power_by(self._at, unit_mva, load_mw.size)
         block_mw = x[: self.supply.block_mw.size].clip(0, self.supply.block_mw)
         return Outcome(x, shadow, block_mw, unit_mva, load_mva, float(x[-1]), self.prices(shadow))
 
     def prices(self, shadow: Floats) -> Prices:
         """Eq. 30."""
-        shadow, on_voltage = shadow[: len(self.effect)], self.limits.on_voltage
+        shadow, on_voltage = shadow[: len(self.effect)], self.limits.on_voltage[self._limit_rows]
+        nodes = self.limits.grid.node_of_bus
         energy = np.full(self.base_per_mwh.size, self.wholesale_per_mwh)
         congestion, voltage = (
-            (shadow * part) @ self.effect.real for part in (~on_voltage, on_voltage)
+            self._sensitivity.load_gradient(self._slopes.gradient(shadow * part))[nodes]
+            for part in (~on_voltage, on_voltage)
         )
         return Prices(
-            price_per_mwh=self.base_per_mwh + congestion + voltage,
+            price_per_mwh=self.base_per_mwh + congestion.real + voltage.real,
             energy_per_mwh=energy,
             loss_per_mwh=self.base_per_mwh - energy,
-            congestion_per_mwh=congestion,
-            voltage_per_mwh=voltage,
+            congestion_per_mwh=congestion.real,
+            voltage_per_mwh=voltage.real,
             reactive_per_mvarh=self.wholesale_per_mwh * self._import.imag
-            + shadow @ self.effect.imag,
+            + (congestion + voltage).imag,
         )
 
     def predict(self, load_mva: Phasors) -> tuple[float, Floats]:
@@ -190,6 +217,34 @@ class Hour:
         vm_pu = np.abs(self.flow.voltage) * (1 + self._sensitivity.layout.of_voltage(change).real)
         import_mw = self.flow.import_mva.real.sum() + (self._import.conj() @ change_mva).real
         return float(import_mw), vm_pu[grid.node_of_bus]
+
+    def _solve(self, load_mw: Floats) -> tuple[Floats, Floats]:
+        """x, and the shadow price of each row."""
+        room, shadow = self.room_after(load_mw), np.zeros(self.room.size)
+        kept = self.reachable(room)
+        solution = Linear(self.cost, self.rows[kept], (-np.inf, room[kept])).solve()
+        shadow[kept] = solution.duals.clip(min=0)
+        return solution.x, shadow
+
+    def _change(self, positions: Ints, direction: complex) -> Phasors:
+        """A column for each of some buses: how the power flow changes with a unit of load there."""
+        grid = self.limits.grid
+        load_mva = np.zeros((grid.node_count, positions.size), dtype=complex)
+        load_mva[grid.node_of_bus[positions], np.arange(positions.size)] = direction
+        return self._sensitivity.change(load_mva)
+
+    def _effect_of(self, load_mw: Floats) -> Floats:
+        return self._slopes.along(self._sensitivity.change(self.limits.grid.by_node(load_mw + 0j)))
+
+
+def _mw_per_unit(limits: Limits, sensitivity: Sensitivity) -> Floats:
+    """Finding the bus that moves each limit most takes a solve for each, so among many it is
+    estimated. It matters only to the cost of passing a limit."""
+    if len(limits.rows) > _FEW_LIMITS:
+        return limits.mw_per_unit
+    gradients = limits.gradients(sensitivity.flow, sensitivity, np.arange(len(limits.rows)))
+    most = np.abs(gradients[limits.grid.node_of_bus, 1:]).max(axis=0)
+    return np.asarray(1 / np.maximum(most, 1e-12))
 
 
 def linearise(

@@ -1,7 +1,6 @@
 """The loads that aggregators choose, as price takers or as a cartel that foresees its prices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,6 @@ from gridbazaar.markets.linear import Linear
 from gridbazaar.markets.programme import Programme
 
 
-@dataclass(frozen=True)
 class Game:
     """Flexible aggregators at `positions` among the buses, and the others' load by hour and bus.
 
@@ -22,10 +20,23 @@ class Game:
     first, then by hour.
     """
 
-    hours: Sequence[Hour]
-    programmes: Sequence[Programme]
-    positions: Ints
-    others_mw: Floats
+    def __init__(
+        self,
+        hours: Sequence[Hour],
+        programmes: Sequence[Programme],
+        positions: Ints,
+        others_mw: Floats,
+    ) -> None:
+        self.programmes, self.positions, self.others_mw = programmes, positions, others_mw
+        self.ranges_mw = np.array([_load_range_mw(own) for own in programmes]).transpose(1, 2, 0)
+        """The least and the most that each can draw, by hour and aggregator."""
+        self.hours: list[Hour] = []
+        """Without the limits that no schedule can reach."""
+        for hour, load_mw, *range_mw in zip(hours, others_mw, *self.ranges_mw, strict=True):
+            taken = np.maximum(*(hour.load_rows(positions) * np.array(range_mw)[:, None]))
+            self.hours.append(
+                hour.only(hour.reachable(hour.room_after(load_mw) - taken.sum(axis=1)))
+            )
 
     @cached_property
     def rooms(self) -> list[Floats]:
@@ -51,8 +62,9 @@ class Game:
 
     def by_bus_mw(self, schedule_mw: Floats) -> Floats:
         """All aggregators' load by hour and bus."""
-        at = np.eye(self.others_mw.shape[1])[self.positions]
-        return np.asarray(self.others_mw + schedule_mw.T @ at)
+        load_mw = self.others_mw.copy()
+        np.add.at(load_mw.T, self.positions, schedule_mw)
+        return load_mw
 
     def payment(self, schedule_mw: Floats) -> float:
         """What the flexible aggregators pay when the DSO clears this schedule."""
@@ -61,6 +73,14 @@ class Game:
             hour.clear(load_mw).prices.price_per_mwh[self.positions] for hour, load_mw in loads
         ]
         return float((np.array(prices).T * schedule_mw).sum())
+
+
+def _load_range_mw(own: Programme) -> Floats:
+    fleet = Linear(own.cost, own.rows, (own.row_lower, own.row_upper), (own.lower, own.upper))
+    hours = np.eye(own.slots)
+    return np.array(
+        [[sign * fleet.with_cost(sign * h).solve().value for h in hours] for sign in (1, -1)]
+    )
 
 
 def price_taking_mw(game: Game) -> Floats:

@@ -13,7 +13,6 @@ from gridbazaar.markets.dayahead.bilevel import Bounds, Strategy, solve_bilevel
 from gridbazaar.markets.dayahead.hour import Hour
 from gridbazaar.markets.dayahead.schedules import Game
 from gridbazaar.markets.linear import Linear
-from gridbazaar.markets.programme import Programme
 
 _TOUCH_MW = 1e-3  # wider than the last kilowatt by which the DSO prices
 _ROUNDING = 1e-7
@@ -24,8 +23,7 @@ _CEILING = 10
 
 def best_strategy(game: Game, price_taking_mw: Floats, gap: float, seconds: float) -> Strategy:
     """The price takers' schedule is the first incumbent, so the payment is never above theirs."""
-    ranges_mw = np.array([_load_range_mw(own) for own in game.programmes]).transpose(1, 2, 0)
-    hours = list(map(_Reach, game.hours, game.rooms, game.effects, *ranges_mw))
+    hours = list(map(_Reach, game.hours, game.rooms, game.effects, *game.ranges_mw))
     # The payment is the total cost, which price takers make least, plus each hour's shadow·room.
     # So no better schedule has those further above their least than the incumbent has in all.
     loads = zip(game.hours, game.by_bus_mw(price_taking_mw), game.rooms, strict=True)
@@ -35,14 +33,6 @@ def best_strategy(game: Game, price_taking_mw: Floats, gap: float, seconds: floa
         game, [hour.bounds(spare) for hour in hours], price_taking_mw, gap, seconds
     )
     return replace(strategy, bound=max(strategy.bound, game.payment(price_taking_mw) - spare))
-
-
-def _load_range_mw(own: Programme) -> Floats:
-    fleet = Linear(own.cost, own.rows, (own.row_lower, own.row_upper), (own.lower, own.upper))
-    hours = np.eye(own.slots)
-    return np.array(
-        [[sign * fleet.with_cost(sign * h).solve().value for h in hours] for sign in (1, -1)]
-    )
 
 
 class _Reach:

@@ -54,9 +54,7 @@ class Dispatch:
         self.rows: Ints = np.flatnonzero(near)
         self.mw_per_unit: Floats = limits.mw_per_unit[self.rows]
         self.excess_mw: Floats = excess[self.rows] * self.mw_per_unit
-        weight = np.zeros(limits.grid.node_count, dtype=complex)
-        weight[limits.grid.slack] = 1
-        self.import_gradient: Phasors = self.sensitivity.load_gradient(weight)
+        self.import_gradient: Phasors = self.sensitivity.import_gradient
         """By node, as d/dP + j d/dQ of the load there."""
 
     @cached_property

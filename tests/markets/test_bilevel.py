@@ -7,6 +7,7 @@ from feeders import limits_of, network
 from reference_games import game_of
 
 from gridbazaar.agents.svc import firm_share
+from gridbazaar.markets.dayahead import hour as hour_module
 from gridbazaar.markets.dayahead.bilevel import Bounds, solve_bilevel
 from gridbazaar.markets.dayahead.hour import Supply, linearise
 from gridbazaar.markets.dayahead.schedules import Game, price_taking_mw
@@ -96,6 +97,23 @@ def test_on_a_small_case_the_milp_matches_brute_force(limits, seed):
     best = min(paid[0][i] + paid[1][j] + paid[2][k] for i, j, k in splits if 0 <= k < steps_mw.size)
     assert best - 2 * 70 * steps_mw[1] <= strategy.payment <= best + 1e-6
     assert game.payment(strategy.schedule_mw) == pytest.approx(strategy.payment)
+
+
+def test_leaving_out_the_limits_that_cannot_be_reached_changes_no_result(limits, monkeypatch):
+    builder, results = Builder(3, 1.0), []
+    builder.add("load", 400.0)
+    builder.require({"load": np.ones((3, 3))}, 500.0, 500.0)
+    programme = builder.build({"load": 1.0}, np.zeros(3))
+    for few in (1000, 0):
+        monkeypatch.setattr(hour_module, "_FEW_LIMITS", few)
+        hours = [hour_with_turbine(limits, price, 0.3287)[0] for price in (25.0, 40.0, 55.0)]
+        game = Game(hours, [programme], np.array([17]), np.zeros((3, 33)))
+        strategy = best_strategy(game, price_taking_mw(game), 0.0, 60)
+        prices = hours[0].clear(0.3 * np.eye(33)[17]).prices
+        assert prices.voltage_per_mwh.any()
+        results.append((game.hours[0].room.size, [strategy.payment, *prices.price_per_mwh]))
+    assert results[1][0] < results[0][0] / 2
+    assert results[1][1] == pytest.approx(results[0][1])
 
 
 @pytest.fixture(scope="module")
