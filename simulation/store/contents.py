@@ -64,7 +64,7 @@ def new_manifest(model: Recorded, inputs: dict[str, dict[str, str]]) -> dict[str
         "rounds_done": 0,
         "priced_by": model.world.closer,
         "tables": sorted(model.world.journal.tables),
-        "versions": versions(),
+        "versions": versions(model.study.scenario.grid.source),
         "inputs": inputs,
     }
 

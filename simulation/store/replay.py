@@ -46,6 +46,9 @@ class Replay:
             if name in stretch.seals and self._is_sound(name, stretch):
                 stored = pq.read_table(path)
                 seals[name] = stretch.seals[name] or parts.seal_of(path, len(stored))
+                if name == "lines" and self._manifest["format_version"] == 1:
+                    # It has True for a line behind an open switch.
+                    stored = stored.select([c for c in stored.column_names if c != "in_service"])
                 if name not in _NARRATION and (row := _first_difference(stored, content)) >= 0:
                     differing.append((_round_of(stored, row, first), name))
             elif content is None:

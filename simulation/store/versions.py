@@ -34,10 +34,11 @@ def source_digest() -> str:
     return digest.hexdigest()[:16]
 
 
-def library_versions() -> dict[str, str]:
-    return {library: version(library) for library in _LIBRARIES}
+def library_versions(grid_source: str) -> dict[str, str]:
+    extra = ["simbench"] if grid_source.startswith("simbench:") and find_spec("simbench") else []
+    return {library: version(library) for library in (*_LIBRARIES, *extra)}
 
 
-def versions() -> dict[str, str]:
+def versions(grid_source: str) -> dict[str, str]:
     ours = {"gridbazaar": __version__, "gridbazaar_source": source_digest()}
-    return ours | {"python": platform.python_version()} | library_versions()
+    return ours | {"python": platform.python_version()} | library_versions(grid_source)

@@ -10,7 +10,7 @@ import threading
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -81,7 +81,7 @@ def plan_cases(
     if not 1 <= count <= MOST_CASES:
         raise InputError(f"The sweep has {count:,} cases. Give it from 1 to {MOST_CASES:,}.")
     cases, contents = [], dict[Path, bytes]()
-    ours, libraries = _version(), library_versions().values()
+    ours, libraries = _version(), cache(library_versions)
     for values in product(*vary.values()):
         settings = dict(zip(vary, map(plain, values), strict=True))
         try:
@@ -91,7 +91,8 @@ def plan_cases(
             cases.append(Case(settings, None, error=str(error)))
             continue
         code = {name: path.read_bytes() for name, path in study.plugins.files.items()}
-        software = (*libraries, *map(sha256, study.plugins.elsewhere))
+        theirs = libraries(study.scenario.grid.source).values()
+        software = (*theirs, *map(sha256, study.plugins.elsewhere))
         for seed in range(study.scenario.seed, study.scenario.seed + seeds):
             seeded = data | {"seed": seed}
             cases.append(
