@@ -16,7 +16,7 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.inputs.readers.series_files import Series
-from gridbazaar.environment.inputs.readers.text import first_bytes, read_lines
+from gridbazaar.environment.inputs.readers.text import first_bytes, read_text
 from gridbazaar.environment.inputs.readers.weather_files import PLAUSIBLE, Samples, is_known
 
 Reading = tuple[Series, ...] | Samples
@@ -99,7 +99,10 @@ def read_weather_cut(path: Path) -> Samples:
 def _read(
     path: Path, kind: str, types: dict[str, Any]
 ) -> tuple[list[Any], list[str], list[Floats]]:
-    lines, checks = read_lines(path), {key: TypeAdapter(each) for key, each in types.items()}
+    lines, checks = (
+        iter(read_text(path).splitlines()),
+        {key: TypeAdapter(each) for key, each in types.items()},
+    )
     try:
         said = json.loads(next(lines).removeprefix(_MARK))[kind]
         facts = [

@@ -41,6 +41,8 @@ def test_measured_buildings_are_used_as_they_are(listed, text):
         ("2.4", "", "line 3 has no cop"),
         ("flat,9", "flat,99", "bus 99 is not in"),
         ("flat", "school", "two agents would be called 'school'"),
+        ("flat,9", "Grand total:,", r"line 3 \(Grand total:.*looks like a total"),
+        ("false\n", "false\nÖsszesen,75,6.5,5.5,0.61,true", "line 4 .*looks like a total"),
     ],
 )
 def test_a_faulty_list_is_refused_with_its_cause(listed, old, new, cause):
@@ -63,3 +65,8 @@ def test_other_kinds_come_from_a_table_too(simulate, name, population, kind, bus
     assert_sound(run)
     devices = run.table(f"parameters_{kind}").merge(run.table("agents"))
     assert devices[devices.population == population][column].tolist() == values
+
+
+def test_a_device_whose_one_value_happens_to_be_a_sum_is_kept(listed):
+    run = listed("agent_id,bus,rated_kw\nMax,5,2\nTotal Energies,7,2\nshop,9,4\n")
+    assert run.table("parameters_hvac").rated_kw.tolist() == [2, 2, 4]

@@ -159,3 +159,52 @@ def test_a_report_into_a_missing_folder_is_bad_input(command, small_run):
     status, output = command("report", small_run.path, "--out", "nowhere/report.html")
     assert status == 2
     assert "there is no folder nowhere" in output
+
+
+def test_check_says_how_it_read_each_file_and_what_is_implausible(command, study):
+    Path("p.csv").write_text("End (UTC),ct/kWh\n2022-07-19 06:00,400\n2022-07-19 07:00,500\n")
+    Path("w.csv").write_text("time,temp\n2022-07-19T05:00Z,59\n2022-07-19T06:00Z,60\n")
+    Path("d.csv").write_text("bus,COP,notes\n5,3,old\n")
+    keys = ("prices.source=p.csv", "weather.source=w.csv", "agents.hvac.file=d.csv")
+    cap = "markets.lem.price_cap_per_mwh=9000"
+    status, output = command("check", study, *(f"--set={key}" for key in (*keys, cap)))
+    assert status == 0
+    assert "'ct/kWh' in cents per kWh; times from 'End (UTC)' in UTC, as the end of" in output
+    assert "outdoor_c from 'temp' with no unit, taken as °C" in output
+    assert "Read agents.hvac.file as 1 devices on lines 2 to 2, with bus, cop." in output
+    assert "Note: prices.source: its median price of 4500 per MWh is implausibly high" in output
+    assert "Note: weather.source: its outdoor_c of 59 to 60 °C is implausible" in output
+
+
+def test_control_characters_from_a_file_are_spelt_out(command, study):
+    name = "a\x1b]0;title\x07\x9b2J\u202e"
+    spelt = r"a\x1b]0;title\x07\x9b2J\u202e"
+    (study.parent / "prices.csv").write_text(PRICES.format(9).replace("price", name), "utf-8")
+    Path("d.csv").write_text(f"agent_id,bus\n{name},5\n", "utf-8")
+    assert command("run", study, "--set=agents.hvac.file=d.csv", "--out=r", "--no-report")[0] == 0
+    for arguments in (
+        ["check", study],
+        ["check", study, "--set=prices.column=x"],
+        ["inspect", "r"],
+    ):
+        output = command(*arguments)[1]
+        assert spelt in output
+        assert output.replace("\n", "").isprintable()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
+        ("a = " + "{a=" * 150 + "1" + "}" * 150, "nested too deeply"),
+        ("a." * 100_000 + "a = 1", "nested too deeply"),
+        ("seed = " + "9" * 5000, "not valid TOML"),
+        ("time = {rounds = 1000000, step_minutes = 1440}", "must end before 2262"),
+    ],
+    ids=["lists", "tables", "keys", "digits", "rounds"],
+)
+def test_an_outsize_scenario_is_refused(command, text, cause):
+    Path("big.toml").write_text(f'{text}\n[grid]\nsource = "tpc84"')
+    status, output = command("check", "big.toml")
+    assert status == 2
+    assert cause in output

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from itertools import chain, islice
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,12 +17,12 @@ import pyarrow.compute as pc
 from gridbazaar.environment.arrays import Bools, Ints
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.inputs.ceilings import MOST_CELLS, refuse_above
-from gridbazaar.environment.inputs.readers.text import first_bytes, read_lines
+from gridbazaar.environment.inputs.readers.text import first_bytes, read_blocks
 from gridbazaar.environment.inputs.readers.texts import Texts, texts_of
 from gridbazaar.environment.inputs.readers.workbooks import read_workbook
 
-_WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[,;\t]*\n?')
-_RULE = re.compile(r"\|[-:| ]*--[-:| ]*\n?")  # under the header of a Markdown table
+_WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[,;\t]*')
+_SKIPPED = re.compile(r"#|```|\|[-:| ]*+$")  # a comment, or the markup around a Markdown table
 
 
 class Row(NamedTuple):
@@ -85,92 +85,118 @@ def read_cells(path: Path, one_table: bool = False) -> Cells:
     """A workbook's sheets follow each other. For `one_table` they must have the same first row."""
     mark = first_bytes(path, 4)
     if mark == b"PK\x03\x04":
-        return _gathered(_workbook_rows(path, one_table), "")
+        return _gathered([_batch(list(_workbook_rows(path, one_table)))], "")
     if mark == b"PAR1":
         return _from_parquet(path)
     if mark == b"\xd0\xcf\x11\xe0":
         raise InputError("is an old xls workbook, or a locked one. Save it as xlsx or CSV.")
-    return _from_text(read_lines(path))
+    return _from_text(read_blocks(path))
 
 
-def _gathered(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> Cells:
-    """Rows become Arrow a batch at a time, and lose the empty cells at their ends."""
-    texts, starts, widths, lines = [], [], [], []
+class _Batch(NamedTuple):
+    """The cells of some rows end to end, the edges between the rows, and their lines."""
+
+    cells: Texts
+    edges: Ints
+    lines: Ints
+
+
+def _batch(rows: list[tuple[int, list[str]]]) -> _Batch:
+    cells = texts_of([cell for _, row in rows for cell in row])
+    edges = np.cumsum([0, *(len(row) for _, row in rows)])
+    return _Batch(cells, edges, np.array([line for line, _ in rows], np.int64))
+
+
+def _gathered(batches: Iterable[_Batch], delimiter: str) -> Cells:
+    """Rows lose the empty cells at their ends. Buffers grow in place, so nothing is held twice."""
+    data, offsets, starts, widths, lines = (bytearray() for _ in range(5))
     done, blank_ends = 0, dict[int, int]()
-    for batch in _batches(rows):
-        cells = pc.utf8_trim_whitespace(texts_of([cell for _, row in batch for cell in row]))
-        edges = np.cumsum([0, *(len(row) for _, row in batch)])
+    for untrimmed, edges, numbers in batches:
+        cells = pc.utf8_trim_whitespace(untrimmed)
         filled = np.append(-1, np.flatnonzero(pc.binary_length(cells).to_numpy()))
         width = filled[np.searchsorted(filled, edges[1:]) - 1] + 1 - edges[:-1]
-        if len(blank_ends) < 1000:
-            blanks = (np.diff(edges) - width).tolist()
-            blank_ends |= {line: count for (line, _), count in zip(batch, blanks, strict=True)}
-        texts.append(cells)
-        starts.append((done + edges[:-1])[width > 0].astype(np.int32))
-        widths.append(width[width > 0].astype(np.int32))
-        lines.append(np.array([line for line, _ in batch], np.int32)[width > 0])
+        blanks = np.diff(edges) - width
+        for row in np.flatnonzero((blanks > 0) & (width > 0))[: max(1000 - len(blank_ends), 0)]:
+            blank_ends[int(numbers[row])] = int(blanks[row])
+        sizes = pc.binary_length(cells).to_numpy()
+        offsets += (len(data) + np.cumsum(sizes) - sizes).astype(np.int32).tobytes()
+        data += memoryview(cells.buffers()[2] or b"")[: sizes.sum()]
+        for buffer, added in ((starts, done + edges[:-1]), (widths, width), (lines, numbers)):
+            buffer += added[width > 0].astype(np.int32).tobytes()
         done += len(cells)
-    first, count, line = (
-        np.concatenate([np.zeros(0, np.int32), *a]) for a in (starts, widths, lines)
-    )
-    whole = pa.concat_arrays([*texts, texts_of([""])])
-    texts.clear()
-    pa.default_memory_pool().release_unused()
-    return Cells(whole, first, count, line, delimiter, (), blank_ends)
+    offsets += np.full(2, len(data), np.int32).tobytes()
+    texts = pa.StringArray.from_buffers(done + 1, pa.py_buffer(offsets), pa.py_buffer(data))
+    first, count, line = (np.frombuffer(each, np.int32) for each in (starts, widths, lines))
+    return Cells(texts, first, count, line, delimiter, (), blank_ends)
 
 
-def _batches(rows: Iterable[tuple[int, list[str]]]) -> Iterator[list[tuple[int, list[str]]]]:
-    batch, size = [], 0
-    for row in rows:
-        batch.append(row)
-        size += len(row[1]) + 1
-        if size > 20_000:
-            yield batch
-            batch, size = [], 0
-    yield batch
+def _from_text(blocks: Iterator[str]) -> Cells:
+    first, comments = next(blocks, ""), list[Row]()
+    sample = [
+        line
+        for line in first.split("\n", 1000)[:1000]
+        if line.strip(" \t,;|") and not _SKIPPED.match(line)
+    ]
+    # A spreadsheet may have taken each line for one cell, and saved it in quotes.
+    wrapped = 2 * sum(bool(_WRAPPED.fullmatch(line)) for line in sample) > len(sample)
+    delimiter = _delimiter(list(map(_unwrapped, sample)) if wrapped else sample)
 
+    def batches() -> Iterator[_Batch]:
+        above = 0
+        for block in chain([first], blocks):
+            lines = block.removesuffix("\n").split("\n")
+            if any(mark in block for mark in ("#", "```", "--")):
+                for index in [i for i, line in enumerate(lines) if _SKIPPED.match(line)]:
+                    comments.append(Row(above + index + 1, [lines[index].strip("# ")]))
+                    lines[index] = ""
+                del comments[200:]
+            if '"' in block:
+                yield _quoted(map(_unwrapped, lines) if wrapped else lines, delimiter, above)
+            else:
+                rows = pc.split_pattern(texts_of(lines), delimiter)
+                yield _Batch(rows.values, rows.offsets.to_numpy(), above + 1 + np.arange(len(rows)))
+            above += len(lines)
 
-def _from_text(source: Iterator[str]) -> Cells:
-    comments = list[Row]()
-
-    def without_comments() -> Iterator[str]:
-        for number, line in enumerate(source, 1):
-            if line[:1] in "#`|" and (line.startswith(("#", "```")) or _RULE.fullmatch(line)):
-                comments.extend([Row(number, [line.strip("# \n")])] * (len(comments) < 200))
-                line = "\n"
-            yield line
-
-    lines = without_comments()
-    head = list(islice(lines, 1000))
-    lines, sample = chain(head, lines), [line for line in head if line.strip(" \t,;|\n")]
-    if 2 * sum(bool(_WRAPPED.fullmatch(line)) for line in sample) > len(sample):
-        # A spreadsheet took each line for one cell, and saved it in quotes.
-        lines, sample = map(_unwrapped, lines), list(map(_unwrapped, sample))
-    delimiter = _delimiter(sample)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        cells = _gathered(((reader.line_num, row) for row in reader), delimiter)
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num} is not CSV: {error}.") from None
+    cells = _gathered(batches(), delimiter)
     return replace(cells, comments=tuple(comments))
+
+
+def _quoted(lines: Iterable[str], delimiter: str, above: int) -> _Batch:
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    cells, edges, numbers = list[str](), [0], []
+    try:
+        for row in reader:
+            cells += row
+            edges.append(len(cells))
+            numbers.append(reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"line {above + reader.line_num} is not CSV: {error}.") from None
+    return _Batch(texts_of(cells), np.array(edges), above + np.array(numbers, np.int64))
 
 
 def _unwrapped(line: str) -> str:
     found = _WRAPPED.fullmatch(line)
-    return found[1].replace('""', '"') + "\n" if found else line
+    return found[1].replace('""', '"') if found else line
 
 
 def _delimiter(sample: list[str]) -> str:
-    """The first of tab, semicolon and bar that most rows hold, or else the comma."""
-    lines = [re.sub(r'"[^"]*"', "0", line[:100_000]) for line in sample]
-    rows = [line for line in lines if re.search(r"\d\d[-/.:]\d\d?[-/.:]\d|\d{8}", line)]
-    rows = rows if len(rows) > 3 and 2 * len(rows) > len(lines) - 40 else lines[-21:]
+    """The first of tab, semicolon and bar that parts most of the table, or else the comma."""
+    lines = [re.sub(r'"[^"]*"', "0", line[:10_000]) for line in sample]
+    digits = [len(re.findall(r"\d", line[:200])) for line in lines]
+
+    def weight(mark: str) -> int:
+        """The most digits in any unbroken run of lines with the mark. Titles have few."""
+        runs = groupby(zip(lines, digits, strict=True), lambda pair: mark in pair[0])
+        return max((sum(n + 1 for _, n in run) for holds, run in runs if holds), default=0)
+
+    weights = {mark: weight(mark) for mark in "\t;|,"}
     for mark in "\t;|":
-        if 2 * sum(mark in line for line in rows) > len(rows):
+        if 2 * weights[mark] > max(weights.values()):
             first = next(i for i, line in enumerate(lines) if mark in line)
-            commas = {line.count(",") for line in lines[max(first - 1, 0) : first + 2]}
+            near = lines[max(first - 1, 0) : first + 2]
+            commas = {len(re.findall(",(?! )", line)) for line in near}
             # Commas that part the header and the rows alike outrank a mark within one cell.
-            if len(commas) > 1 or commas.pop() <= lines[first].count(mark):
+            if len(commas) > 1 or commas.pop() <= near[0].count(mark):
                 return mark
     return ","
 

@@ -46,7 +46,10 @@ _VOCABULARY = (
 ) - {"h"}  # fmt: skip
 _SYMBOLS = {"€": " eur ", "$": " usd ", "£": " gbp ", "¥": " jpy ", "円": " jpy ", "₹": " inr "}
 _SYMBOLS |= {"¢": " cent ", "/": " / ", "°": " deg ", "º": " deg ", "℃": " deg c", "℉": " deg f"}
-_SYMBOLS |= {"²": "2", "%": " percent "}
+_SYMBOLS |= {"元": " cny ", "원": " krw ", "²": "2", "%": " percent "}
+_ENERGY = re.compile(
+    r"(?i)([kmg])(?:ilo|ega|iga)?w(?:att)?(?:[ ·*_-]?h(?:ours?|rs?|el?)?(?![a-z])|h)"
+)
 
 
 def simplified(name: str) -> str:
@@ -56,10 +59,11 @@ def simplified(name: str) -> str:
 
 def words(header: str) -> list[str]:
     """In lower case, with symbols spelt out. A slash is a word."""
-    text = "".join(_SYMBOLS.get(letter, letter) for letter in header[:300])
-    text = re.sub(
-        r"(?i)([kmg])(?:ilo|ega|iga)?w(?:att)?[ ·*_-]?h(?:ours?|rs?|el?)?", r" \1wh ", text
-    )
+    text = (
+        header[:300].replace("â\u201a¬", "€").replace("Â", "")
+    )  # UTF-8 that was read as Windows-1252
+    text = "".join(_SYMBOLS.get(letter, letter) for letter in text)
+    text = _ENERGY.sub(r" \1wh ", text)
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).lower()
     return [word for run in re.findall(r"[^\W\d_]+|\d+|/", text) for word in _unglued(run)]
 

@@ -36,26 +36,36 @@ def which_edge(times: Times, sheet: Sheet, publisher: Publisher, options: Option
 
 def spans_s(
     times: Times, edge: str, lines: Ints, publisher: Publisher, filled: Bools
-) -> tuple[Ints, Floats, Floats]:
+) -> tuple[Ints | slice, Floats, Floats]:
     """The rows in time order, and the starts and ends of their intervals, which do not overlap."""
     if edge == "end":
         marks_s = _ends_s(times, lines)
     else:
         marks_s = instants_s(times.stamps, lines, times.zone, times.repeated)
-    order = time_order(marks_s, filled, lines)
+    in_order = (marks_s[1:] > marks_s[:-1]).all() and not np.isnan(marks_s[0])
+    order = slice(None) if in_order else time_order(marks_s, filled, lines)
     marks_s = marks_s[order]
     if times.ends:
         lengths_s = _between_s(times.stamps, times.ends, lines)[order]
     elif times.counted_s or (publisher.hourly_edge and not (marks_s % HOUR_S).any()):
-        lengths_s = np.full(order.size, times.counted_s or HOUR_S)
+        lengths_s = np.full(marks_s.size, times.counted_s or HOUR_S)
     else:
-        apart_s, usual_s = np.diff(marks_s), usual_steps_s(marks_s)
-        lengths_s = np.where(apart_s < GAP * usual_s, apart_s, usual_s)
-        lengths_s = (
-            np.append(usual_s[0], lengths_s) if edge == "end" else np.append(lengths_s, usual_s[-1])
-        )
+        lengths_s = _lengths_s(marks_s, edge)
     starts_s = marks_s - lengths_s if edge == "end" else marks_s
-    return order, starts_s, np.minimum(starts_s + lengths_s, np.append(starts_s[1:], np.inf))
+    ends_s = np.add(starts_s, lengths_s, out=lengths_s)
+    np.minimum(ends_s[:-1], starts_s[1:], out=ends_s[:-1])
+    return order, starts_s, ends_s
+
+
+def _lengths_s(marks_s: Floats, edge: str) -> Floats:
+    """Each row lasts to its neighbour, or for the usual step if a gap lies between."""
+    usual_s, lengths_s = usual_steps_s(marks_s), np.empty(marks_s.size)
+    apart_s = lengths_s[1:] if edge == "end" else lengths_s[:-1]
+    np.subtract(marks_s[1:], marks_s[:-1], out=apart_s)
+    np.copyto(apart_s, usual_s, where=apart_s >= GAP * usual_s)
+    last = 0 if edge == "end" else -1
+    lengths_s[last] = usual_s[last]
+    return lengths_s
 
 
 def time_order(times_s: Floats, filled: Bools, lines: Ints) -> Ints:
@@ -85,7 +95,9 @@ def usual_steps_s(times_s: Floats) -> Floats:
     apart_s = np.diff(times_s)
     if apart_s.size == 0:
         raise InputError("has only one time, so its interval is unknown. Give a number instead.")
-    firsts = np.flatnonzero(np.diff(apart_s, prepend=0))
+    if (apart_s == apart_s[0]).all():
+        return np.broadcast_to(apart_s[0], apart_s.shape)
+    firsts = np.flatnonzero(np.append(True, apart_s[1:] != apart_s[:-1]))
     counts, steps_s = np.diff(firsts, append=apart_s.size), apart_s[firsts]
     steady = counts >= 4
     steady[[0, -1]] |= (counts[[0, -1]] >= 2) & (steps_s[[0, -1]] <= HOUR_S)

@@ -33,7 +33,10 @@ def parse_numbers(texts: Texts, lines: Ints, delimiter: str, decimal: str | None
         cleaned = pc.if_else(grouped, replaced(cleaned, apart, ""), cleaned)
     sound = matching(cleaned, _NUMBER.replace(r"\.", f"[{decimal}]"))
     values = np.full(len(texts), np.nan)
-    digits = pc.utf8_ltrim(pc.replace_substring(cleaned.filter(sound), ",", "."), "+")
+    digits = cleaned if sound.all() else cleaned.filter(sound)
+    digits = pc.utf8_ltrim(
+        pc.replace_substring(digits, ",", ".") if decimal == "," else digits, "+"
+    )
     values[sound] = digits.cast(pa.float64()).to_numpy()
     if (bad := np.flatnonzero(~missing & ~(np.abs(values) < 1e100))).size:
         raise InputError(
@@ -44,6 +47,8 @@ def parse_numbers(texts: Texts, lines: Ints, delimiter: str, decimal: str | None
 
 
 def _decimal_mark(texts: Texts, delimiter: str) -> str:
+    if delimiter != ";" and not pc.any(pc.match_substring(texts, ",")).as_py():
+        return "."
     marked = texts.filter(matching(texts, ".*[.,].*"))
     telling = marked.filter(~matching(marked, _THOUSANDS_OR_DECIMAL))
     if len(marked) and not len(telling) and (delimiter == ";" or matching(marked, ".*,.*").any()):

@@ -28,7 +28,7 @@ from gridbazaar.environment.inputs.readers.tables import (
     lengthened,
     read_each,
 )
-from gridbazaar.environment.inputs.readers.texts import distinct, matching
+from gridbazaar.environment.inputs.readers.texts import distinct, matching, sparing_memory
 from gridbazaar.environment.inputs.readers.times import describe_times, read_times, time_columns
 
 Wanted = Callable[[list[str]], bool]
@@ -61,6 +61,7 @@ def read_series(path: Path, quantity: str, options: Options) -> Series:
     return read_columns(path, quantity, options, None)[0]
 
 
+@sparing_memory()
 def read_columns(
     path: Path, quantity: str, options: Options, wanted: Wanted | None
 ) -> tuple[Series, ...]:
@@ -96,7 +97,7 @@ def _table(
     numbers = _numbers(sheet, columns, publisher, options)
     edge, filled = (
         which_edge(times, sheet, publisher, options),
-        np.isfinite(numbers).sum(axis=0) > 0,
+        np.asarray(np.isfinite(numbers).any(axis=0)),
     )
     order, starts_s, ends_s = spans_s(times, edge, sheet.lines, publisher, filled)
     lines, lengths_s = sheet.lines[order], ends_s - starts_s
@@ -104,7 +105,8 @@ def _table(
         f"{describe_times(times, sheet)}, as the {'start and end' if times.ends else edge} of "
         f"intervals of {describe_steps(lengths_s)}"
     )
-    found = []
+    found, notices = [], [*notices, *times.notices]
+    del times, filled  # these are large in a large file
     for column, written in zip(columns, numbers, strict=True):
         label = sheet.label(column)
         if quantity == "price":
@@ -126,7 +128,7 @@ def _table(
         )
         peak = float(np.fmax.reduce(values, initial=0.0))
         series = Series(sheet.header[column], publisher.name, starts_s, ends_s, values, lines)
-        remarks = (*notices, *times.notices, *doubts)
+        remarks = (*notices, *doubts)
         found.append(
             replace(
                 series,
@@ -249,8 +251,8 @@ def _numbers(sheet: Sheet, columns: list[int], publisher: Publisher, options: Op
 
 def _unit_beside(sheet: Sheet) -> str:
     """What a column of units says."""
-    if (column := sheet.find("(price|value|measure)?units?|uom|einheit|currency")) is None:
-        return ""
+    if (column := sheet.find("(price|value|measure)?units?|uom|einheit")) is None:
+        return "" if (currency := sheet.find("currency")) is None else sheet.first[currency]
     said = [text for text in distinct(sheet.column(column))[0] if text]
     if len(set(map(str.casefold, said))) > 1:
         raise InputError(f"has rows in different units ({', '.join(said[:5])}). Keep one.")
@@ -265,7 +267,7 @@ def _price_unit(
         if given := options.unit or publisher.units.get("price"):
             return units.price_unit(f"[{given}]")
         if beside and not re.search("(?i)wh", label):
-            label = f"{label} [{beside}]"
+            label = f"{label} ({beside})"
         if unit := units.price_unit(label):
             return unit
         noted = set(filter(None, (units.price_unit_in_note(n.text) for n in sheet.notes[:200])))
@@ -278,7 +280,8 @@ def _price_unit(
 
 def _doubts_of_prices(per_mwh: Floats, label: str) -> list[str]:
     """Wholesale prices are mostly tens of dollars or euros, and a few hundred in a crisis."""
-    sizes = np.abs(per_mwh[~np.isnan(per_mwh)])
+    sample = per_mwh[:: 1 + per_mwh.size // 100_000]
+    sizes = np.abs(sample[~np.isnan(sample)])
     usual = float(np.median(sizes)) if sizes.size else 0.0
     if usual > (1000 if units.is_like_dollars(label) else 500_000):
         return [f"its median price of {usual:g} per MWh is implausibly high: check its unit"]

@@ -90,6 +90,8 @@ class Sheet:
                 if not places or len(row.cells) == 1:
                     continue
                 text = "".join(below.cells[places[0] : places[0] + 1])
-            if number := re.match(r"[\s,]*([-+]?\d{1,9}([.,]\d+)?)(?![\d:])", text):
+            if number := re.match(
+                r"[\s,]*([-+]?\d{1,9}([.,]\d+)?([eE][-+]?\d\d?)?)(?![\d:])", text
+            ):
                 return float(number[1].replace(",", "."))
         return None

@@ -192,7 +192,7 @@ def _headed(above: list[Row], body: Cells, column: int) -> Sheet:
     if time[:1].isdigit() and not slots(last):
         raise InputError(f"line {above[-1].line}: '{time[:60]}' is not a timestamp.")
     if len(names) >= max(len(last), 2) and all(names):
-        if set(map(simplified, last)) <= _TYPES:
+        if 2 * sum(simplified(cell) in _TYPES for cell in last) > len(last) > 3:
             del above[-2:]
             return Sheet(names, body)
         is_unit = _NO_NAME.fullmatch(time) or (len(words(time)) == 1 and zone_in(time))

@@ -3,7 +3,8 @@
 Patterns here are RE2's, which has no look-around, and they ignore case.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,17 @@ import pyarrow.compute as pc
 from gridbazaar.environment.arrays import Bools, Ints
 
 Texts = Any  # a pyarrow.StringArray without nulls
+
+
+@contextmanager
+def sparing_memory() -> Iterator[None]:
+    """Arrow's usual allocator keeps what is freed, which doubles the peak for a large file."""
+    usual = pa.default_memory_pool()
+    pa.set_memory_pool(pa.system_memory_pool())
+    try:
+        yield
+    finally:
+        pa.set_memory_pool(usual)
 
 
 def texts_of(strings: Iterable[str]) -> Texts:

@@ -163,10 +163,7 @@ def _with_time_of_day(days: Times, sheet: Sheet, publisher: Publisher) -> Times:
         halves = split_before(texts, r"\s*[-–]\s*\d\d?(:\d\d)*$")
         if len(halves[1].unique()) > 3 or re.search(r"\s[-–]\s", sheet.first[clocks[0]]):
             texts, edge = halves[0], "start"  # a range, as its second half is no UTC offset
-        time = parse_times_of_day(texts, sheet.lines)
-        stamps = Stamps(
-            days.stamps.wall_s + time.wall_s, np.fmax(time.offset_s, days.stamps.offset_s)
-        )
+        stamps = days.stamps.at(parse_times_of_day(texts, sheet.lines))
         return Times(stamps, (*days.columns, clocks[0]), edge or days.edge)
     if hours:
         return _with_hours(days, sheet, hours[0])
@@ -264,6 +261,6 @@ def breaks(times_s: Floats) -> int:
 
 
 def fixed_zone(hours: float) -> tzinfo:
-    if not abs(hours) < 24:
+    if not abs(hours) < 24 or round(hours * 60, 1) % 1 or 0 < abs(hours) < 0.25:
         raise InputError(f"gives its time zone as {hours:g} hours from UTC. Correct it.")
     return timezone(timedelta(hours=hours))

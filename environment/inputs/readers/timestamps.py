@@ -16,6 +16,7 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import DAY_S
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.inputs.readers.headers import DATES, OFFSETS_H, words
+from gridbazaar.environment.inputs.readers.numbers import parse_numbers
 from gridbazaar.environment.inputs.readers.texts import (
     Texts,
     distinct,
@@ -27,6 +28,7 @@ from gridbazaar.environment.inputs.readers.texts import (
 EPOCH = datetime(1970, 1, 1)
 UNIX = r"1\d{9}(000)?"
 COMPACT = r"(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}"
+_SERIAL = r"[2-6]\d{4}([.,]\d+)?"  # a spreadsheet's days since 30 December 1899
 _MONTHS = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 _DATE = (
     r"(?:[a-z]{2,9},? )??(?:(\d{1,4})([-/.])(\d\d?)[-/.](\d{1,4})|(\d{4})(\d\d)(\d\d)(?:[t: ]\d)"
@@ -52,6 +54,13 @@ class Stamps:
     def shifted(self, by_s: NDArray[Any] | float) -> "Stamps":
         return Stamps(self.wall_s + by_s, self.offset_s)
 
+    def at(self, times: "Stamps") -> "Stamps":
+        """These days at those times of day. Either may give the offset."""
+        offset_s = np.fmax(self.offset_s, times.offset_s)
+        if np.isnan(offset_s).all() or (offset_s == offset_s[0]).all():
+            offset_s = np.broadcast_to(offset_s[0], offset_s.shape)  # which takes no memory
+        return Stamps(self.wall_s + times.wall_s, offset_s)
+
 
 def looks_dated(text: str) -> bool:
     date = _DAY.match(text.lower())
@@ -66,6 +75,8 @@ def time_pattern(cell: str, header: str) -> str | None:
     if re.fullmatch(COMPACT, cell) and DATES.intersection(words(header)):
         unix = len(cell) == 10 and cell[0] == "1" and not re.search("(?i)datum|yyyy", header)
         return UNIX if unix else COMPACT
+    if re.fullmatch(_SERIAL, cell) and set(words(header)) - {"utc", "local"} <= DATES:
+        return _SERIAL if DATES.intersection(words(header)) - {"day"} else None
     return UNIX if re.fullmatch(UNIX, cell) else None
 
 
@@ -75,15 +86,19 @@ def parse_times(
     """`order` is "day_first" or "month_first". `usual_order` serves if the dates do not show it."""
     pattern = time_pattern(texts[0].as_py(), header)
     if pattern == UNIX and matching(texts, UNIX).all():
-        unix_s = texts.cast("int64").to_numpy().astype(float)
-        return Stamps(np.where(unix_s > 1e11, unix_s / 1000, unix_s), np.zeros(len(texts)))
+        unix_s = np.array(texts.cast("float64"))
+        unix_s[unix_s > 1e11] /= 1000
+        return Stamps(unix_s, np.broadcast_to(0.0, unix_s.shape))
+    if pattern == _SERIAL and matching(texts, _SERIAL).all():
+        days = parse_numbers(replaced(texts, ",", "."), lines, "", ".") - 25_569
+        return Stamps(60 * np.round(1440 * days), np.full(len(texts), np.nan))
     spelt = replaced(texts, r"^(\d{8})(\d+)$", r"\1t\2") if pattern == COMPACT else texts
     heads, tails = map(distinct, split_before(spelt, r"(t|,? +)\d\d?:\d\d"))
     dates = [_DAY.match(head.lower()) for head in heads[0]]
     order = order or _order_shown([date for date in dates if date], usual_order)
     days = _each(heads, lambda head: _date_and_time(head, order), texts, lines)
     times = _each(tails, _time_of_day, texts, lines)
-    return Stamps(days.wall_s + times.wall_s, np.fmax(days.offset_s, times.offset_s))
+    return days.at(times)
 
 
 def parse_times_of_day(texts: Texts, lines: Ints) -> Stamps:

@@ -19,7 +19,9 @@ class Unit:
     amount: bool = False
 
     def convert(self, values: Floats, lengths_s: Floats) -> Floats:
-        ours = (values - self.zero) * self.times / self.over
+        ours = values - self.zero
+        ours *= self.times
+        ours /= self.over
         return ours * (3600 / lengths_s) if self.amount else ours
 
 
@@ -132,8 +134,10 @@ def price_unit(header: str) -> Unit | None:
         else bool(pair & {"c", "ct", "cts"})
     )
     known = _CURRENCIES | _CENTS | _SHORT_CENTS | _REMARKS | _NAMES["price"] | {"", "mills"}
+    # A year dates the money. A short word per MWh is some currency, but per kWh may be its cent.
+    is_money = last in known or re.match(r"20\d\d", last) or (energy == "mwh" and len(last) < 4)
     if (
-        (said[place - 1 : place] == ["/"] and last not in known and not re.match(r"20\d\d", last))
+        (said[place - 1 : place] == ["/"] and not is_money)
         or last in _MULTIPLES
         or (last in _CURRENCIES and pair & _MULTIPLES)
         or (energy == "kwh" and money == ["c", "usd"])  # cents, or Canadian dollars
@@ -180,12 +184,12 @@ def weather_columns(headers: list[str], quantity: str) -> list[int]:
 
 def weather_unit(header: str, quantity: str) -> Unit | None:
     """Into °C, W/m² or m/s. None if the header names no unit."""
-    units, said = _WEATHER_UNITS[quantity], _spelt(header)
+    units, said = _WEATHER_UNITS[quantity], _spelt(_BRACKETS.sub("", header))
     brackets = _BRACKETS.findall(header)
     spellings = ["".join(_spelt(each)) for each in brackets]
     doubtful = any(map(_is_unit, brackets))
     if not doubtful:
-        spellings += ["".join(said[i:]) for i in range(len(said))]
+        spellings += ["".join(said[i:]) for i in range(len(said)) if said[i].isalpha()]
         glued = f"(?:{'|'.join(_WEATHER_NAMES[quantity])})(?:in)?(?P<unit>{'|'.join(units)})"
         spellings += [found["unit"]] if (found := re.fullmatch(glued, "".join(said))) else []
     for spelling in spellings:

@@ -27,7 +27,7 @@ from gridbazaar.environment.inputs.readers.publishers import WEATHER, Publisher,
 from gridbazaar.environment.inputs.readers.series_files import chosen_rows
 from gridbazaar.environment.inputs.readers.sheets import Sheet
 from gridbazaar.environment.inputs.readers.tables import NotHereError, find_tables, read_each
-from gridbazaar.environment.inputs.readers.texts import replaced
+from gridbazaar.environment.inputs.readers.texts import replaced, sparing_memory
 from gridbazaar.environment.inputs.readers.times import (
     HOUR_S,
     describe_times,
@@ -67,10 +67,12 @@ def is_known(quantity: str, values: Floats) -> Bools:
     return (values >= PLAUSIBLE[quantity][0]) & (values <= PLAUSIBLE[quantity][1])
 
 
+@sparing_memory()
 def read_weather(path: Path, options: Options) -> Samples:
     cells = read_cells(path)
-    if len(cells) > 8 and cells.row(0).cells[0].upper() == "LOCATION" and cells.widths[8] > 21:
-        return _checked(_epw(cells))
+    for index, row in enumerate(cells[:-8][:20].rows()):
+        if row.cells[0].upper() == "LOCATION" and cells.widths[index + 8] > max(21, len(row.cells)):
+            return _checked(_epw(cells[index:]))
     sheets = find_tables(cells)
     if recognise(sheets[0], WEATHER).name == "Open-Meteo":  # one table for each resolution
         sheets = [each for each in find_tables(cells, apart=True) if len(each) > 1] or sheets
@@ -223,6 +225,7 @@ def _epw(cells: Cells) -> Samples:
     refuse_above(600_000, len(cells), "rows of an EPW file")
     rows = [[cell.replace(",", ".").replace('"', "") for cell in row.cells] for row in cells.rows()]
     text = "\n".join(",".join(row + [""] * (35 - len(row))).replace("\n", " ") for row in rows)
+    text = re.sub(r"\.0(?=,)", "", text)  # a spreadsheet may write the year as 2005.0
     try:
         with warnings.catch_warnings(action="ignore"):
             table, station = pvlib.iotools.read_epw(io.StringIO(text), coerce_year=2000)
