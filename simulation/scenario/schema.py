@@ -67,6 +67,8 @@ class TimeSettings(Settings):
 class FileSettings(Settings):
     column: str | None = None
     """The column to read, if the file has several; for weather, that of the temperature."""
+    location: str | None = None
+    """The node, zone, region or station to read, if the file has several."""
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
     """The zone of timestamps for which the file gives neither an offset nor a zone."""
     date_order: Literal["day_first", "month_first"] | None = None
@@ -78,8 +80,6 @@ class FileSettings(Settings):
 
 
 class _SeriesSettings(FileSettings):
-    location: str | None = None
-    """The node, zone or region to read, if the file has several."""
     timestamps: Literal["start", "end"] | None = None
     """Which edge of its interval a plain file's timestamp is."""
 

@@ -87,6 +87,13 @@ def edge_in(header: str) -> str | None:
     return None if starts == ends else "start" if starts else "end"
 
 
+def edge_in_note(note: str) -> str | None:
+    """From a remark such as "Times are hour ending", but not "For the period ending 5 May"."""
+    span, edge = "(?:hour|interval|period)s?", "(?:end|ending|start|beginning)"
+    found = re.search(rf"(?i)\b({span}[- ]{edge}|{edge} of (the |each )?{span})\b\D*$", note[:300])
+    return edge_in(found[1]) if found else None
+
+
 def zone_in(header: str) -> tzinfo | None:
     if offset := re.search(
         r"(?i)(?:utc|gmt) ?([-+−]) ?(0?\d|1[0-4])(?::?([0-5]\d))?(?![\d.])", header

@@ -7,6 +7,7 @@ import numpy as np
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import DAY_S
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.inputs.readers.headers import edge_in_note
 from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.readers.publishers import Publisher
 from gridbazaar.environment.inputs.readers.sheets import Sheet
@@ -25,7 +26,8 @@ def which_edge(times: Times, sheet: Sheet, publisher: Publisher, options: Option
         raise InputError(
             f"is from {publisher.name}, whose convention is known. Remove the `timestamps` key."
         )
-    edge = known or options.timestamps or times.edge
+    noted = (edge_in_note(note.text) for note in sheet.notes[:200])
+    edge = known or options.timestamps or times.edge or next(filter(None, noted), None)
     if edge is None and times.counted_s:
         raise InputError(
             f"'{sheet.header[times.columns[-1]]}' could count the hours by their start or their "
@@ -48,7 +50,7 @@ def spans_s(
     if times.ends:
         lengths_s = _between_s(times.stamps, times.ends, lines)[order]
     elif times.counted_s or (publisher.hourly_edge and not (marks_s % HOUR_S).any()):
-        lengths_s = np.full(marks_s.size, times.counted_s or HOUR_S)
+        lengths_s = np.full(marks_s.size, float(times.counted_s or HOUR_S))
     else:
         lengths_s = _lengths_s(marks_s, edge)
     starts_s = marks_s - lengths_s if edge == "end" else marks_s

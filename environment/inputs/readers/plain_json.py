@@ -33,13 +33,17 @@ def decode(text: str, described: bool = False) -> Any:
         raise InputError("is nested too deeply to be a network.") from None
 
 
-def typed(column: "pd.Series[Any]", dtype: Any) -> "pd.Series[Any]":
+def _typed(cells: list[Any], labels: "pd.Index[Any]", dtype: Any) -> "pd.Series[Any]":
     """The column as `dtype` if it can be, or else as its values suggest. Text has None for gaps."""
+    known = isinstance(dtype, str) and _DTYPE.fullmatch(dtype)
+    if known and not cells:
+        return pd.Series([], labels, dtype)
+    column = pd.Series(cells, labels, object)
     if dtype != "object":
-        column = column.where(column.notna(), np.nan).infer_objects()
-        if isinstance(dtype, str) and _DTYPE.fullmatch(dtype):
-            with suppress(TypeError, ValueError, OverflowError):
-                column = column.astype(dtype)
+        with suppress(TypeError, ValueError, OverflowError):
+            column = pd.Series([np.nan if c is None else c for c in cells], labels, object)
+            column = column.infer_objects()
+            column = column.astype(dtype) if known else column
     return column.where(column.notna(), None) if column.dtype == object else column
 
 
@@ -56,9 +60,8 @@ def frame(
         cells = [row[number] for row in rows]
         if name == "geo":
             cells = [json.dumps(cell) if isinstance(cell, dict) else cell for cell in cells]
-        table[name] = typed(pd.Series(cells, dtype=object), dtypes.get(name)).array
-    kept = {name: pd.Series(cells, labels, dtype=cells.dtype) for name, cells in table.items()}
-    return pd.DataFrame(kept, labels, pd.Index(columns, dtype=object))
+        table[name] = _typed(cells, labels, dtypes.get(name))
+    return pd.DataFrame(table, labels).set_axis(pd.Index(columns, dtype=object), axis=1)
 
 
 def _plain(value: Any, described: bool) -> Any:

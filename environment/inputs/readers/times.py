@@ -122,7 +122,14 @@ def _from_stamps(sheet: Sheet, dated: list[int], publisher: Publisher, options: 
         return Times(stamps, (column, ends[0]), "start", until)
     # A column of UTC beside the one local time is the same edge of the interval.
     twin = edges[telling[0]] if len(telling) == 2 and not alike else None
-    return Times(parsed(column), (column,), edges[column] or twin)
+    return Times(parsed(column), (column,), edges[column] or twin or _edge_shown(sheet, column))
+
+
+def _edge_shown(sheet: Sheet, column: int) -> str | None:
+    """Days that run to 24:00, and never from 0:00, are of ends."""
+    texts = sheet.cells[:3000].column(column)
+    late, early = (matching(texts, f"(.*[ t])?{hour}:00.*").any() for hour in ("24", "0?0"))
+    return "end" if late and not early else None
 
 
 def _is_range(cell: str) -> bool:
@@ -164,7 +171,9 @@ def _with_time_of_day(days: Times, sheet: Sheet, publisher: Publisher) -> Times:
         if len(halves[1].unique()) > 3 or re.search(r"\s[-–]\s", sheet.first[clocks[0]]):
             texts, edge = halves[0], "start"  # a range, as its second half is no UTC offset
         stamps = days.stamps.at(parse_times_of_day(texts, sheet.lines))
-        return Times(stamps, (*days.columns, clocks[0]), edge or days.edge)
+        return Times(
+            stamps, (*days.columns, clocks[0]), edge or days.edge or _edge_shown(sheet, clocks[0])
+        )
     if hours:
         return _with_hours(days, sheet, hours[0])
     period = sheet.find("(settlement|trading|delivery)?(period|interval)(number|no|id)?|periodo")

@@ -120,7 +120,7 @@ def price_unit(header: str) -> Unit | None:
     if place is None:
         after_money = [b for a, per, b in zip(said, said[1:], said[2:], strict=False)
                        if a in _CURRENCIES | _SHORT_CENTS and per in _PER]  # fmt: skip
-        if after_money or (_CENTS | _NO_ENERGY | {"ct"}) & set(said[1:] or set(said) - {"ct"}):
+        if after_money or _CENTS & set(said) or (_NO_ENERGY | {"ct"}) & set(said[1:]):
             raise _not_understood(header, "EUR/MWh or ct/kWh")
         for each in brackets:
             if (each[0] == "[" or "/" in each) and not _is_remark(each, _CURRENCIES):
@@ -128,11 +128,11 @@ def price_unit(header: str) -> Unit | None:
         return None
     energy, money = said[place], [word for word in said[:place] if word not in _PER][-2:]
     last, pair = "".join(money[-1:]), set(money)
-    cents = bool(_CENTS.intersection(said)) or (
-        last in _SHORT_CENTS
-        if energy != "kwh" or last not in _CURRENCIES
-        else bool(pair & {"c", "ct", "cts"})
-    )
+    if energy != "kwh":  # where these letters are more likely a place, as in price_gr_mwh
+        cents = last in _SHORT_CENTS and said[place - 1] in _PER
+    else:
+        cents = bool(pair & {"c", "ct", "cts"}) if last in _CURRENCIES else last in _SHORT_CENTS
+    cents |= bool(_CENTS.intersection(said))
     known = _CURRENCIES | _CENTS | _SHORT_CENTS | _REMARKS | _NAMES["price"] | {"", "mills"}
     # A year dates the money. A short word per MWh is some currency, but per kWh may be its cent.
     is_money = last in known or re.match(r"20\d\d", last) or (energy == "mwh" and len(last) < 4)

@@ -92,7 +92,9 @@ def _samples(sheet: Sheet, options: Options) -> Samples:
     columns = _columns(sheet, publisher, options)
     if len(sheet) < 2:
         raise NotHereError("has only one time, so its interval is unknown. Give a number instead.")
-    sheet, _ = chosen_rows(sheet, publisher, options)
+    sheet, place = chosen_rows(sheet, publisher, options)
+    if options.location and not place:
+        raise NotHereError(f"has no location '{options.location}'. Correct or remove the key.")
     written = {name: _numbers(sheet, i, publisher, options) for name, i in columns.items()}
     zone = _stated_zone(sheet, publisher)
     times = read_times(sheet, publisher, options, zone)
@@ -186,6 +188,8 @@ def _stated_zone(sheet: Sheet, publisher: Publisher) -> tzinfo | None:
             raise InputError("its first line does not give the station's time zone.")
         return fixed_zone(float(text))
     if publisher.name == "Open-Meteo":
+        if sheet.find("locationid") is not None:
+            raise InputError("has several places, each with its own offset. Download just one.")
         if (seconds := sheet.stated("utcoffsetseconds")) is None:
             raise InputError("does not give a number under utc_offset_seconds. Restore it.")
         return fixed_zone(seconds / HOUR_S)
