@@ -59,7 +59,7 @@ SERIES = {
         "2024-07-16T00:00+02:00", keys=BERLIN,
     ),
     "an end glued to a name": Layout("PeriodEndUTC,p\n" + IN_UTC, "2024-07-15T23:00Z"),
-    "ends by a title": Layout("Times are the end of each hour\nt,p\n" + STAMPED, "2024-07-15T23:00Z"),
+    "ends by a title": Layout("Times are hour ending\nt,p\n" + STAMPED, "2024-07-15T23:00Z"),
     "a title's date is no end": Layout("For the period ending 17 July\nt,p\n" + STAMPED, JULY),
     "a day that runs to 24:00": Layout(
         "Date,Time (UTC),p\n" + hourly("2024-07-16,{h}:00,{v}", (22, 23, 24)), "2024-07-16T21:00Z"
