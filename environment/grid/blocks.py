@@ -67,7 +67,7 @@ class Factors:
         try:
             # A network's factors have no wide dense parts, and looking for them doubles the time.
             self._lu = splu(
-                pattern.matrix(values), "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1
+                pattern.matrix(values), "NATURAL", diag_pivot_thresh=0.001, relax=1, panel_size=1
             )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None

@@ -61,6 +61,9 @@ def _by_merit_order(dispatch: Dispatch) -> tuple[Floats, Floats] | None:
     """A first move and shadow prices: every step follows its price, and then the price of the
     worst limit rises until enough steps give way, and so on."""
     problem, curves = dispatch.problem, dispatch.problem.curves
+    overloaded = (dispatch.excess_mw > 0) & ~problem.limits.on_voltage[dispatch.rows]
+    if overloaded.sum() > 5 * _MOST_LIMITS:
+        return None
     faced = problem.wholesale_per_mwh * curves.prices_faced(dispatch.import_gradient)
     filled_mw, shadow = curves.wanted_mw(faced), np.zeros(dispatch.rows.size)
     gain = curves.top_per_mwh - faced[curves.curve]

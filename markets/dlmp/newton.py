@@ -65,6 +65,12 @@ class NewtonSystem:
         change, prices, shadow = solved[:size], solved[size : 2 * size], solved[2 * size :]
         return change.view(complex), scale * prices.view(complex), scale * shadow
 
+    def shadows_for(self, excess: Floats) -> Floats:
+        """m alone, for each column of excesses, with the other two sides at zero."""
+        right = np.zeros((self._pattern.size, excess.shape[1]))
+        right[-len(excess) :] = excess * self._row_scale[:, None]
+        return self._price_scale * self._factors.solve(right)[-len(excess) :]
+
 
 def _pattern(sensitivity: Sensitivity, slopes: Slopes, hessians: Sequence[Blocks]) -> Pattern:
     rank, (row, column) = sensitivity.layout.rank, sensitivity.layout.places

@@ -134,10 +134,9 @@ class _ManyEffects:
         # Each solve keeps what these steps do not pin, and shrinks the rest by the damping.
         rng, free = np.random.default_rng(0), np.zeros((self._count, 0))
         while True:
-            tried = rng.normal(size=(self._count, max(free.shape[1], 2)))
+            tried = rng.normal(size=(self._count, max(free.shape[1], 3)))
             for _ in range(2):
-                solved = (self._system.solve(self._none, self._none, -c)[2] for c in tried.T)
-                tried = damping * np.column_stack(list(solved))
+                tried = -damping * self._system.shadows_for(tried)
             tried = np.hstack([free, tried])
             basis, sizes, _ = np.linalg.svd(tried, full_matrices=False)
             free = basis[:, sizes > 1e-4]
