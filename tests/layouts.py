@@ -181,6 +181,10 @@ WEATHER = {
         + "".join(f"2024-07-16 {h - 4}:00,68,40,18,2024-07-16 {h}:00\n" for h in AROUND),
         "2024-07-16T10:00Z", keys={"timezone": "America/New_York"},
     ),
+    "one quantity in two units": Layout(
+        "time,temp_c,temp_f,Temp (flag)\n" + hourly("2024-07-16T{h:02}:00Z,20,68,1", **STEADY),
+        "2024-07-16T10:00Z",
+    ),
     "sums of sun": Layout(
         "time,Air temperature [K],Global radiation (J/cm²)\n"
         + hourly("2024-07-16T{h:02}:00Z,293.15,180", **STEADY),

@@ -88,6 +88,7 @@ def test_the_unit_of_a_price_is_found_however_it_is_spelt(times, headers):
         "kEUR/MWh",
         "price_cents",
         "zorks/kWh",
+        "0.01 EUR/kWh",
         "P [furlongs]",
     ],
 )

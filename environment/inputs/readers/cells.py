@@ -21,7 +21,7 @@ from gridbazaar.environment.inputs.readers.text import first_bytes, read_blocks
 from gridbazaar.environment.inputs.readers.texts import Texts, texts_of
 from gridbazaar.environment.inputs.readers.workbooks import read_workbook
 
-_WRAPPED = re.compile(r'"((?:[^"]|"")*+)"[,;\t]*')
+_WRAPPED = re.compile(r' *"((?:[^"]|"")*+)"[,;\t ]*')
 _SKIPPED = re.compile(r"#|```|\|[-:| ]*+$")  # a comment, or the markup around a Markdown table
 
 
@@ -126,7 +126,8 @@ def _gathered(batches: Iterable[_Batch], delimiter: str) -> Cells:
         done += len(cells)
     offsets += np.full(2, len(data), np.int32).tobytes()
     texts = pa.StringArray.from_buffers(done + 1, pa.py_buffer(offsets), pa.py_buffer(data))
-    first, count, line = (np.frombuffer(each, np.int32) for each in (starts, widths, lines))
+    narrow: Any = np.int32  # half the memory, and a file within the limit needs no more
+    first, count, line = (np.frombuffer(each, narrow) for each in (starts, widths, lines))
     return Cells(texts, first, count, line, delimiter, (), blank_ends)
 
 

@@ -10,7 +10,17 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 # Hours from UTC. CST and IST are left out, as each names several zones.
-OFFSETS_H = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
+OFFSETS_H = {
+    "z": 0,
+    "zulu": 0,
+    "utc": 0,
+    "gmt": 0,
+    "wet": 0,
+    "west": 1,
+    "bst": 1,
+    "cet": 1,
+    "cest": 2,
+}
 OFFSETS_H |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
 OFFSETS_H |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
@@ -41,7 +51,8 @@ _VOCABULARY = (
     | word_set(
         "utc gmt est pst mst aest lst local standard stamp interval period delivery settlement "
         "trading valid at of mtu mess dt ts opr number price prices spot preis prix cost tariff "
-        "rate energy value load demand per eur euro usd gbp cent cents ct pence temperature temp"
+        "rate energy value load demand per eur euro usd gbp cent cents ct pence temperature temp "
+        "intervall zeitraum stunden liefer periode market read reading meter"
     )
 ) - {"h"}  # fmt: skip
 _SYMBOLS = {"€": " eur ", "$": " usd ", "£": " gbp ", "¥": " jpy ", "円": " jpy ", "₹": " inr "}

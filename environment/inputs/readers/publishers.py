@@ -140,6 +140,10 @@ SERIES = (
         columns={"price": "systemsellprice", "load": "nd"},
     ),
     Publisher(
+        "Energinet", ("(hour|time)utc", "pricearea", "(spot|dayahead)priceeur"),
+        columns={"price": "(spot|dayahead)priceeur"}, location=("pricearea",),
+    ),
+    Publisher(
         "ENTSO-E", ("(mtu|time)(cet|eet|wet|utc).*", "dayahead.*|actualtotalload.*"),
         date_order=_EU, edge="start",
         columns={"price": "dayaheadprice.*", "load": "actualtotalload.*"},

@@ -75,8 +75,9 @@ def time_pattern(cell: str, header: str) -> str | None:
     if re.fullmatch(COMPACT, cell) and DATES.intersection(words(header)):
         unix = len(cell) == 10 and cell[0] == "1" and not re.search("(?i)datum|yyyy", header)
         return UNIX if unix else COMPACT
-    if re.fullmatch(_SERIAL, cell) and set(words(header)) - {"utc", "local"} <= DATES:
-        return _SERIAL if DATES.intersection(words(header)) - {"day"} else None
+    if re.fullmatch(_SERIAL, cell):
+        said = set(words(header)) - {"local"}
+        return _SERIAL if said - {"day", "hour"} and said <= DATES | {"utc", "hour"} else None
     return UNIX if re.fullmatch(UNIX, cell) else None
 
 
@@ -90,8 +91,8 @@ def parse_times(
         unix_s[unix_s > 1e11] /= 1000
         return Stamps(unix_s, np.broadcast_to(0.0, unix_s.shape))
     if pattern == _SERIAL and matching(texts, _SERIAL).all():
-        days = parse_numbers(replaced(texts, ",", "."), lines, "", ".") - 25_569
-        return Stamps(60 * np.round(1440 * days), np.full(len(texts), np.nan))
+        serials = parse_numbers(replaced(texts, ",", "."), lines, "", ".") - 25_569
+        return Stamps(60 * np.round(1440 * serials), np.full(len(texts), np.nan))
     spelt = replaced(texts, r"^(\d{8})(\d+)$", r"\1t\2") if pattern == COMPACT else texts
     heads, tails = map(distinct, split_before(spelt, r"(t|,? +)\d\d?:\d\d"))
     dates = [_DAY.match(head.lower()) for head in heads[0]]

@@ -1,6 +1,7 @@
 """The quantity and the unit that a header names. A unit that is not understood is refused."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from gridbazaar.environment.arrays import Floats
@@ -40,7 +41,9 @@ _CURRENCIES = _LIKE_DOLLARS | word_set(
     "yen cny rmb yuan krw won inr rs php thb vnd idr myr twd hkd brl mxn clp cop ars pen zar ils "
     "aed sar egp ngn kes pkr money currency"
 )
-_MULTIPLES = word_set("k keur kusd meur musd thousand thousands million millions tsd 100 1000 000")
+_MULTIPLES = word_set(
+    "k keur kusd meur musd thousand thousands million millions tsd 100 1000 000 01 001 hundredths"
+)
 _PER = word_set("/ per pro par por je")
 _PER_MWH = {"wh": 1e6, "kwh": 1000.0, "mwh": 1.0, "gwh": 0.001}
 _NO_ENERGY = word_set("kw mw gw twh mmbtu btu therm gj mj kj kcal gcal percent tonne")
@@ -55,8 +58,8 @@ _BRACKETS = re.compile(r"\([^()]*\)|\[[^][]*\]")
 _KW = {"w": 0.001, "kw": 1.0, "mw": 1000.0, "gw": 1e6}
 _WEATHER_UNITS = {
     "outdoor_c": {
-        "(deg(rees?)?|grad)?(c|celsius|centigrade)": Unit("°C"),
-        "(deg(rees?)?)?(f|fahrenheit)": Unit("°F", over=1.8, zero=32),
+        "(deg(rees?)?|grad|o)?(c|celsius|centigrade)": Unit("°C"),
+        "(deg(rees?)?|o)?(f|fah?renheit)": Unit("°F", over=1.8, zero=32),
         "(deg(rees?)?)?(k|kelvin)": Unit("K", zero=273.15),
         "(01|tenths?(of)?)(deg(rees?)?)?c(elsius)?": Unit("0.1 °C", over=10),
     },
@@ -126,7 +129,7 @@ def price_unit(header: str) -> Unit | None:
             if (each[0] == "[" or "/" in each) and not _is_remark(each, _CURRENCIES):
                 raise _not_understood(header, "EUR/MWh or ct/kWh")
         return None
-    energy, money = said[place], [word for word in said[:place] if word not in _PER][-2:]
+    energy, money = said[place], [word for word in said[:place] if word not in _PER | {"of"}][-2:]
     last, pair = "".join(money[-1:]), set(money)
     if energy != "kwh":  # where these letters are more likely a place, as in price_gr_mwh
         cents = last in _SHORT_CENTS and said[place - 1] in _PER
@@ -178,8 +181,19 @@ def weather_columns(headers: list[str], quantity: str) -> list[int]:
             )
         ]
         if found:
-            return found
+            return _unrepeated(found, headers, quantity)
     return []
+
+
+def _unrepeated(columns: list[int], headers: list[str], quantity: str) -> list[int]:
+    """Of several, those whose unit is understood, and only the first if all their units differ."""
+    units = {}
+    for column in columns:
+        with suppress(InputError):
+            units[column] = weather_unit(headers[column], quantity)
+    if units and None not in units.values() and len(set(units.values())) == len(units):
+        return [min(units)]
+    return list(units) or columns
 
 
 def weather_unit(header: str, quantity: str) -> Unit | None:
