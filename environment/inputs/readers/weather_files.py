@@ -5,6 +5,7 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import DAY_S
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.inputs.ceilings import refuse_above
-from gridbazaar.environment.inputs.readers.cells import Cells, read_cells
+from gridbazaar.environment.inputs.readers.cells import Cells, Row, read_cells
 from gridbazaar.environment.inputs.readers.intervals import (
     describe_steps,
     time_order,
@@ -70,9 +71,11 @@ def is_known(quantity: str, values: Floats) -> Bools:
 @sparing_memory()
 def read_weather(path: Path, options: Options) -> Samples:
     cells = read_cells(path)
-    for index, row in enumerate(cells[:-8][:20].rows()):
-        if row.cells[0].upper() == "LOCATION" and cells.widths[index + 8] > max(21, len(row.cells)):
-            return _checked(_epw(cells[index:]))
+    head = list(cells[:40].rows())
+    station = next((i for i, row in enumerate(head) if row.cells[0].upper() == "LOCATION"), 40)
+    for index, row in list(enumerate(head))[station + 2 :]:
+        if len(row.cells) > max(21, len(head[station].cells)) and row.cells[0][:1].isdigit():
+            return _checked(_epw(head[station], cells[index:]))
     sheets = find_tables(cells)
     if recognise(sheets[0], WEATHER).name == "Open-Meteo":  # one table for each resolution
         sheets = [each for each in find_tables(cells, apart=True) if len(each) > 1] or sheets
@@ -224,10 +227,12 @@ def _in_year_2000(stamps: Stamps, early_s: float) -> Stamps:
     return Stamps(moved.astype(np.int64) + early_s, stamps.offset_s)
 
 
-def _epw(cells: Cells) -> Samples:
+def _epw(location: Row, cells: Cells) -> Samples:
     """Temperature and wind at the end of each row's period, and irradiance as its mean."""
     refuse_above(600_000, len(cells), "rows of an EPW file")
-    rows = [[cell.replace(",", ".").replace('"', "") for cell in row.cells] for row in cells.rows()]
+    # pvlib reads the first of the eight lines above the data.
+    padded = chain([location] * 8, cells.rows())
+    rows = ([cell.replace(",", ".").replace('"', "") for cell in row.cells] for row in padded)
     text = "\n".join(",".join(row + [""] * (35 - len(row))).replace("\n", " ") for row in rows)
     text = re.sub(r"\.0(?=,)", "", text)  # a spreadsheet may write the year as 2005.0
     try:
