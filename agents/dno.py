@@ -1,102 +1,97 @@
 """The distribution network operator, who sells to the microgrid and buys from it."""
 
-from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from gridbazaar.agents.ecc.settings import MicrogridSettings
-from gridbazaar.agents.party import Parties, Party
-from gridbazaar.agents.sole import SoleAgent
-from gridbazaar.environment.arrays import Floats, Ints, Phasors
+from gridbazaar.agents.placing import Sole
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.answers import Numbers
+from gridbazaar.kernel.cells import State
+from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import State, World
 from gridbazaar.kernel.settings import StrategySettings
-from gridbazaar.markets.messages import Demand, Schedule, Tariff
+from gridbazaar.markets.messages import Demand, Schedule
+from gridbazaar.markets.microgrid.messages import Tariff
+from gridbazaar.markets.microgrid.roles import Retailer
 
 
 class DNOSettings(StrategySettings):
     kind: Literal["dno"]
 
 
-class DNOAgent(Party):
-    kind = "dno"
-    day_ahead_per_mwh = State("The day-ahead wholesale price of this clock hour")
-    buy_price_per_mwh = State("What the microgrid pays for a shortage")
-    sell_price_per_mwh = State("What the microgrid gets for a surplus")
-    purchased_kw = State("What the MGO bought a day ahead for this round")
-
-
-class DNO(SoleAgent[DNOSettings], Parties[DNOSettings]):
+class DNO(Sole, Retailer):
     """Its prices keep Assumption 1, selling < day-ahead < buying, whatever their sign."""
 
-    member = DNOAgent
-    settings_class = DNOSettings
-    needs_market = "microgrid"
-    decisions = {"buy_price": "microgrid", "sell_price": "microgrid"}
+    kind, settings_class = "dno", DNOSettings
 
-    def __init__(self, name: str, settings: DNOSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.day_ahead_per_mwh, self.buy_price_per_mwh, self.sell_price_per_mwh = np.full(
-            (3, 1), np.nan
-        )
-        self.purchased_kw = np.zeros(1)
+    day_ahead_per_mwh = State("The day-ahead wholesale price of this clock hour", initial=np.nan)
+    buy_price_per_mwh = State("What the microgrid pays for a shortage", initial=np.nan)
+    sell_price_per_mwh = State("What the microgrid gets for a surplus", initial=np.nan)
+    purchased_kw = State("What the MGO bought a day ahead for this round")
 
-    def open_market(self, rules: MicrogridSettings, mgo: Ints, bus: int) -> None:
-        self._rules, self._mgo = rules, mgo
-        self.move_to(bus)
-        self.delivered_kva: Phasors = np.zeros(1, dtype=np.complex128)
+    @decision("microgrid")
+    def buy_price(self, now: Conditions) -> float:
+        """The higher of the day-ahead and the real-time price, plus its markup."""
+        return float(self._prices(self.day_ahead_per_mwh, self.real_time_per_mwh(now))[0])
+
+    @decision("microgrid")
+    def sell_price(self, now: Conditions) -> float:
+        """The lower of the two, less its markdown."""
+        return float(self._prices(self.day_ahead_per_mwh, self.real_time_per_mwh(now))[1])
 
     def announce_day(self, post: Post) -> None:
-        environment, day = self.world.environment, post.now.day
-        self._day_ahead = environment.day_ahead_per_mwh(day)[day.hour_of_slot]
-        self._purchase_kw = np.zeros(day.slots)
-        post.send(self._tariff(self._day_ahead, self._day_ahead))
+        self._day_ahead = prices = self.day_ahead_per_mwh_by_hour[post.now.day.hour_of_slot]
+        self._purchase_kw = np.zeros(prices.size)
+        self._send(post, prices, *self._prices(prices, prices))
 
     def read_purchase(self, post: Post) -> None:
-        for _, purchase in post.receive(Schedule, self):
-            self._purchase_kw = purchase.power_kw[0]
+        if purchase := post.heard(Schedule, self):
+            self._purchase_kw = purchase.power_kw[-1]
 
     def announce_round(self, post: Post) -> None:
-        slot = post.now.slot
-        self.day_ahead_per_mwh[0], self.purchased_kw[0] = (
-            self._day_ahead[slot],
-            self._purchase_kw[slot],
+        now, margin = post.now, self._market.settings.least_margin_per_mwh
+        self.day_ahead_per_mwh = price = self._day_ahead[now.slot]
+        self.purchased_kw = self._purchase_kw[now.slot]
+        self.buy_price_per_mwh = buy = self.decide("buy_price", now, Numbers(least=price + margin))
+        self.sell_price_per_mwh = sell = self.decide(
+            "sell_price", now, Numbers(most=price - margin)
         )
-        now, day_ahead, margin = post.now, self.day_ahead_per_mwh, self._rules.least_margin_per_mwh
-        usual = self._tariff(day_ahead, self.real_time_per_mwh(now))
-        self.buy_price_per_mwh = buy = self.strategies.numbers(
-            "buy_price", now, usual.buy_per_mwh[0].copy(), least=day_ahead + margin
-        )
-        self.sell_price_per_mwh = sell = self.strategies.numbers(
-            "sell_price", now, usual.sell_per_mwh[0].copy(), most=day_ahead - margin
-        )
-        post.send(replace(usual, buy_per_mwh=buy[None], sell_per_mwh=sell[None]))
+        self._send(post, [price], [buy], [sell])
 
     def read_expected_load(self, post: Post) -> None:
         """Without word from the MGO it expects the last round's load."""
-        self._expected_kva = self.delivered_kva
-        for _, demand in post.receive(Demand, self):
-            self._expected_kva = demand.kva
+        demand = post.heard(Demand, self)
+        self._expected_kva = complex(demand.kva[-1] if demand else self.delivered_kva)
 
-    def expected_kva(self, now: Conditions) -> Phasors:
+    def expected_kva(self, now: Conditions) -> complex:
         return self._expected_kva
 
+    def known_wholesale_per_mwh(self, now: Conditions) -> float:
+        """It is the main grid's seller here, so the price is its own."""
+        return now.wholesale_per_mwh
+
     @property
-    def metered_kva(self) -> Phasors:
+    def metered_kva(self) -> complex:
         return self.delivered_kva
 
-    def unbilled_kwh(self, hours: float) -> Floats:
+    def unbilled_kwh(self, hours: float) -> Any:
         """It uses nothing itself, so it must buy just what it has sold on."""
-        return 0.0 - self._billed_kwh
+        return 0.0 - self.billed_kwh
 
-    def _tariff(self, day_ahead: Floats, real_time: Floats) -> Tariff:
-        rules = self._rules
+    @property
+    def _market(self) -> Any:
+        return self.model.market_of_kind["microgrid"]
+
+    def _send(self, post: Post, *prices: Any) -> None:
+        post.send(Tariff(self.address, self._market.mgo.address, *np.array(prices)[:, None]))
+
+    def _prices(self, day_ahead: Any, real_time: Any) -> tuple[Any, Any]:
+        rules = self._market.settings
         markup, markdown = (
             np.maximum(share * np.abs(day_ahead), rules.least_margin_per_mwh)
             for share in (rules.buy_markup, rules.sell_markdown)
         )
-        buy = np.maximum(day_ahead, real_time) + markup
-        sell = np.minimum(day_ahead, real_time) - markdown
-        return Tariff(self.numbers, self._mgo, day_ahead[None], buy[None], sell[None])
+        return np.maximum(day_ahead, real_time) + markup, np.minimum(
+            day_ahead, real_time
+        ) - markdown

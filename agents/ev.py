@@ -1,18 +1,21 @@
 """Electric vehicles, each with its own battery and two trips a day."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.agents.placing import Sampled
+from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.storage import Store
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.answers import Numbers
+from gridbazaar.kernel.cells import Cell, Parameter, State
+from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Member, Parameter, Population, State, World
 from gridbazaar.kernel.settings import (
     Bell,
     Efficiency,
@@ -21,7 +24,8 @@ from gridbazaar.kernel.settings import (
     Normal,
     ShareRange,
 )
-from gridbazaar.markets.messages import Command, Readiness, VehicleReport
+from gridbazaar.markets.dayahead.messages import Command, Readiness, VehicleReport
+from gridbazaar.markets.dayahead.roles import Dispatched
 
 _RESERVE_H = 2.0  # time to wait for a charger
 
@@ -54,49 +58,41 @@ class EVSettings(DeviceSettings):
     """Sets how long a trip keeps it from the chargers."""
 
 
-class EV(Member):
+class EV(Sampled, Dispatched):
     """Without a command it charges only if its next trip needs it."""
 
-    kind = "ev"
+    kind, settings_class = "ev", EVSettings
+    needs_market, steered_by = "dayahead", "ev_aggregator"
+
     battery_kwh = Parameter("Rated capacity")
-    charge_kw = Parameter("Charging power")
+    charge_kw = Parameter("Charging power", settable=(1e-6, 1e6))
     trip_kwh = Parameter("What each of its two daily trips takes from the battery")
     leave_hour = Parameter("When its first trip starts")
     return_hour = Parameter("When its second trip starts")
     initial_soc = Parameter("State of charge before the first round")
-    soc = State("State of charge at the end of the round")
+    soc = State("State of charge at the end of the round", settable=(0, 1))
     driven_kwh = State("What driving took from the battery in this round")
     lacking_kwh = State("What driving needed and the battery did not have")
+    _trip_h = Cell("How long a trip takes")
+    _charging_kw = Cell("What it draws until the next dispatch")
 
+    @decision("dayahead")
+    def priority(self, now: Conditions) -> Any:
+        """First come those whose next trip would take them under their limit, the soonest first.
+        Then those that are plugged in, until full. Then the emptiest."""
+        staying = (self._charging_kw > 0) & (self._most_kw() == self.charge_kw)
+        return np.where(self._short_kwh > 0, 3 - self._wait_h / 24, staying - self.soc)
 
-class EVs(Population[EVSettings]):
-    member = EV
-    settings_class = EVSettings
-    needs_market = "dayahead"
-    decisions = {"priority": "dayahead"}
-
-    aggregator: Ints
-
-    def __init__(self, name: str, settings: EVSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.enrol_devices(settings)
-        _, self._station, self._neighbours = np.unique(
-            self.bus, return_inverse=True, return_counts=True
-        )
+    def equip(self) -> None:
+        settings, start = self.settings, self.model.environment.clock.start
         self.battery_kwh, self.charge_kw = self.drawn("battery_kwh"), self.drawn("charge_kw")
         self.leave_hour, self.return_hour = self.drawn("leave_hour"), self.drawn("return_hour")
         miles = self.drawn("miles_per_day") / 2
         self.trip_kwh = miles * self.drawn("kwh_per_mile") / settings.efficiency
         self._trip_h = np.maximum(miles / settings.speed_mph, 1e-9)
-        self.initial_soc = self.drawn("initial_soc")
-        self.soc = self.initial_soc.copy()
-        self._least_kwh, self._most_kwh = (
-            limit * self.battery_kwh for limit in settings.soc_limits
-        )
-        self._battery = Store(0.0, self._most_kwh, self.charge_kw, 0.0, settings.efficiency)
-        self.driven_kwh, self.lacking_kwh, self._drawing_kw = np.zeros((3, self.count))
-        start = world.environment.clock.start
+        self.soc = self.initial_soc = self.drawn("initial_soc")
         self._hour = start.hour + start.minute / 60
+        self._step_hours, self._started = self.model.now.hours, False
         self._check_trips()
 
     def trips_kwh(self, start_h: float, end_h: float) -> Floats:
@@ -106,27 +102,31 @@ class EVs(Population[EVSettings]):
             since = (hour - self.leave_hour, hour - self.return_hour)
             return np.asarray(sum(h // 24 + np.minimum(h % 24 / self._trip_h, 1) for h in since))
 
-        return self.trip_kwh * (done(end_h) - done(start_h))
+        return np.asarray(self.trip_kwh * (done(end_h) - done(start_h)))
 
     def forecast_kva(self, day: Day) -> Phasors:
         mean_kw = 2 * self.trip_kwh / self.settings.efficiency / 24
         return np.repeat(mean_kw[:, None] + 0j, day.hour_count, axis=1)
 
     def begin_round(self, now: Conditions) -> None:
-        self.driven_kwh, self.lacking_kwh = np.zeros((2, self.count))
+        self.driven_kwh = self.lacking_kwh = 0.0
+        if not self._started:
+            self._hour, self._started = self._hour + now.round * now.hours, True
 
-    def report(self, post: Post, hours: int) -> None:
+    def report(self, post: Post) -> None:
+        hours, (least, most) = post.now.day.hour_count, self.settings.soc_limits
+        _, station, neighbours = np.unique(self.bus, return_inverse=True, return_counts=True)
         trips_kwh = [self.trips_kwh(self._hour + h, self._hour + h + 1) for h in range(hours)]
         post.send(
             VehicleReport(
-                self.numbers,
+                self.address,
                 self.aggregator,
-                least_kwh=self._least_kwh,
-                most_kwh=self._most_kwh,
+                least_kwh=least * self.battery_kwh,
+                most_kwh=most * self.battery_kwh,
                 initial_kwh=self.initial_soc * self.battery_kwh,
                 stored_kwh=self.soc * self.battery_kwh,
                 charge_kw=self.charge_kw
-                * np.minimum(self.settings.chargers_per_bus / self._neighbours, 1)[self._station],
+                * np.minimum(self.settings.chargers_per_bus / neighbours, 1)[station],
                 efficiency=np.array([self.settings.efficiency]),
                 daily_kwh=2 * self.trip_kwh,
                 trips_kwh=np.column_stack(trips_kwh),
@@ -134,67 +134,79 @@ class EVs(Population[EVSettings]):
         )
 
     def send_readiness(self, post: Post, hours: float) -> None:
-        """First come those whose next trip would take them under their limit, and they must
-        charge when it is near. Then those that are plugged in, until full. Then the emptiest."""
-        stored_kwh = self.soc * self.battery_kwh
-        parked = self.trips_kwh(self._hour, self._hour + hours) < 1e-12
-        most_kw = self._battery.possible_kw(stored_kwh, self.charge_kw, hours) * parked
-        short_kwh = self._least_kwh + self.trip_kwh - stored_kwh
-        wait_h = np.minimum(
-            (self.leave_hour - self._hour) % 24, (self.return_hour - self._hour) % 24
-        )
-        staying = (self._drawing_kw > 0) & (most_kw == self.charge_kw)
-        usual = np.where(short_kwh > 0, 3 - wait_h / 24, staying - self.soc)
-        self._priority = self.strategies.numbers("priority", post.now, usual)
-        needy = (short_kwh > 0) & (wait_h < short_kwh / self.charge_kw + _RESERVE_H)
-        self._most_kw = most_kw * self._first_in_line(most_kw > 1e-6)
-        self._least_kw = self._most_kw * needy
+        """It must charge when a trip that it is short for is near."""
+        self._step_hours, short_kwh = hours, self._short_kwh
+        most_kw = (most_kw := self._most_kw()) * (most_kw > 1e-6)
+        needy = (short_kwh > 0) & (self._wait_h < short_kwh / self.charge_kw + _RESERVE_H)
+        self._least_kw, chargers = most_kw * needy, np.array([self.settings.chargers_per_bus])
+        priority = self.decide("priority", post.now, Numbers())
         post.send(
             Readiness(
-                self.numbers,
+                self.address,
                 self.aggregator,
                 self._least_kw,
-                self._most_kw,
-                self._priority,
+                most_kw,
+                priority,
                 np.array([True]),
+                chargers,
             )
         )
 
     def obey(self, post: Post) -> None:
-        self._drawing_kw = self._least_kw.copy()
+        """One that must charge and hears nothing plugs in, if a charger is left."""
+        self._charging_kw = np.nan
         for rows, command in post.receive(Command, self):
-            self._drawing_kw[rows] = command.power_kw
+            self._charging_kw[rows] = command.power_kw
+        silent = np.isnan(self._charging_kw)
+        self._charging_kw[silent] = 0.0
+        for row in np.flatnonzero(silent & (self._least_kw > 0)):
+            busy = (self._charging_kw[self.bus == self.bus[row]] > 0).sum()
+            self._charging_kw[row] = self._least_kw[row] * (busy < self.settings.chargers_per_bus)
 
-    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+    def act(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         stored_kwh = self._battery.stored_after_kwh(
-            self.soc * self.battery_kwh, self._drawing_kw, hours
+            self.soc * self.battery_kwh, self._charging_kw, hours
         )
         needed_kwh = self.trips_kwh(self._hour, self._hour + hours)
         driven_kwh = np.minimum(needed_kwh, stored_kwh)
         self.driven_kwh += driven_kwh
         self.lacking_kwh += needed_kwh - driven_kwh
         self.soc, self._hour = (stored_kwh - driven_kwh) / self.battery_kwh, self._hour + hours
-        return self._drawing_kw, np.zeros(self.count)
+        return self._charging_kw, np.zeros(self.bus.size)
 
     def end_round(self, now: Conditions) -> None:
-        super().end_round(now)
         if stranded := int((self.lacking_kwh > 1e-9).sum()):
-            self.world.journal.event("ev_stranded", f"{stranded} of {self.name} ran out of charge")
+            self.model.journal.event(
+                "ev_stranded", f"{stranded} of {self.population.name} ran out of charge"
+            )
 
-    def _first_in_line(self, waiting: Bools) -> Bools:
-        """Those that get one of their station's chargers."""
-        line = np.lexsort((np.where(waiting, -self._priority, np.inf), self._station))
-        place = line.argsort() - (np.cumsum(self._neighbours) - self._neighbours)[self._station]
-        return np.asarray(waiting & (place < self.settings.chargers_per_bus))
+    @property
+    def _battery(self) -> Store:
+        most_kwh = self.settings.soc_limits[1] * self.battery_kwh
+        return Store(0.0, most_kwh, self.charge_kw, 0.0, self.settings.efficiency)
+
+    @property
+    def _short_kwh(self) -> Any:
+        least_kwh = self.settings.soc_limits[0] * self.battery_kwh
+        return least_kwh + self.trip_kwh - self.soc * self.battery_kwh
+
+    @property
+    def _wait_h(self) -> Any:
+        return np.minimum((self.leave_hour - self._hour) % 24, (self.return_hour - self._hour) % 24)
+
+    def _most_kw(self) -> Floats:
+        hours, stored_kwh = self._step_hours, self.soc * self.battery_kwh
+        parked = self.trips_kwh(self._hour, self._hour + hours) < 1e-12
+        return self._battery.possible_kw(stored_kwh, self.charge_kw, hours) * parked
 
     def _check_trips(self) -> None:
         settings = self.settings
-        if (self.trip_kwh > self._most_kwh - self._least_kwh).any():
+        if (self.trip_kwh > np.ptp(settings.soc_limits) * self.battery_kwh).any():
             raise InputError("miles_per_day: a trip takes more than soc_limits leave. Lower it.")
         apart_h = (self.return_hour - self.leave_hour) % 24
         if (np.minimum(apart_h, 24 - apart_h) < self._trip_h).any():
             raise InputError("return_hour: a vehicle's two trips overlap. Move them apart.")
-        needed_kwh = 2 * np.bincount(self._station, self.trip_kwh).max() / settings.efficiency
+        needed_kwh = 2 * np.bincount(self.bus, self.trip_kwh).max() / settings.efficiency
         possible_kwh = 24 * self.charge_kw.mean() * settings.chargers_per_bus
         if needed_kwh > possible_kwh:
             raise InputError(

@@ -1,6 +1,6 @@
 """Generators that burn fuel or follow the weather."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,8 +10,12 @@ from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.renewables import pv_share, wind_share
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.inputs.weather import Weather
+from gridbazaar.kernel.answers import Block
+from gridbazaar.kernel.cells import Cell, Parameter, State
+from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Parameter, State, World
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Places
 from gridbazaar.kernel.settings import (
     Buses,
     PowerFactor,
@@ -20,8 +24,10 @@ from gridbazaar.kernel.settings import (
     kvar_per_kw,
     with_kvar,
 )
+from gridbazaar.markets.dayahead.messages import DayOffer
+from gridbazaar.markets.dayahead.roles import Supplier
 from gridbazaar.markets.messages import Offer
-from gridbazaar.markets.roles import Trader, Traders
+from gridbazaar.markets.roles import Trader
 
 
 class OfferSettings(Settings):
@@ -55,102 +61,134 @@ class GeneratorSettings(StrategySettings):
         return self
 
 
-class Generator(Trader):
+class Generator(Trader, Supplier):
     """With no award, PV and wind give all they can, and a diesel ramps down."""
 
-    kind = "generator"
+    kind, settings_class = "generator", GeneratorSettings
+
     technology = Parameter("`diesel`, `microturbine`, `pv` or `wind`", "text")
-    capacity_kw = Parameter("The sum of its blocks")
+    capacity_kw = Parameter("The sum of its blocks", settable=(0, 1e9))
     available_kw = State("What the weather allows; 0 while it is tripped")
     output_kw = State("What it generates: `power_kw` with the sign turned")
+    _share = Cell("Of its capacity, what is available", initial=1.0)
+    _kvar_per_kw = Cell("What it supplies with its output")
 
+    @decision("lem")
+    def offer(self, now: Conditions) -> list[Block]:
+        """Its blocks at cost, as far as they are available."""
+        return [Block(kw * self._share, price) for kw, price in self._blocks]
 
-class Generators(Traders[GeneratorSettings]):
-    member = Generator
-    settings_class = GeneratorSettings
-    decisions = {"offer": "lem", "offer_day": "dayahead"}
+    @decision("dayahead")
+    def offer_day(self, now: Conditions) -> list[Block]:
+        """The blocks of its rating, which the forecast then scales."""
+        return self._blocks
 
-    def __init__(self, name: str, settings: GeneratorSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.enrol(np.array(settings.buses))
-        blocks = np.array([(offer.quantity_kw, offer.price_per_mwh) for offer in settings.offers])
-        self.sizes_kw, self.prices_per_mwh = (np.tile(each, (self.count, 1)) for each in blocks.T)
-        self.technology = np.full(self.count, settings.technology)
-        self.capacity_kw: Floats = self.sizes_kw.sum(axis=1)
-        self.available_kw: Floats = self.capacity_kw.copy()
-        self.output_kw: Floats = np.full(self.count, settings.initial_kw)
-        self.kvar_per_kw: Floats = np.full(self.count, kvar_per_kw(settings.power_factor))
-        self.follows_weather = settings.technology in ("pv", "wind")
-        environment = world.environment
-        self._share, self._forecast_share = map(
-            self._weather_share, (environment.weather, environment.forecast)
-        )
-        self._trips: list[tuple[Ints, range, bool]] = []
-        if self.follows_weather and environment.weather.is_constant:
-            world.journal.event(
-                "notice", f"{name} generates nothing: a constant temperature has no sun or wind"
+    def fallback_kw(self, now: Conditions) -> Any:
+        return -(self._most_kw if self._follows_weather else self._least_kw)
+
+    @classmethod
+    def places(cls, name: str, settings: Any, model: Model) -> Places:
+        return Places(np.array(settings.buses))
+
+    @classmethod
+    def set_prices(cls, settings: Any) -> list[float]:
+        return [offer.price_per_mwh for offer in settings.offers]
+
+    def equip(self) -> None:
+        settings, weather = self.settings, self.model.environment.weather
+        self._rated_kw = float(np.sum([offer.quantity_kw for offer in settings.offers]))
+        self.technology, self.output_kw = settings.technology, settings.initial_kw
+        self.capacity_kw = self.available_kw = self._rated_kw
+        self._follows_weather = settings.technology in ("pv", "wind")
+        self._kvar_per_kw = ratio = kvar_per_kw(settings.power_factor)
+        self._ratios = np.array([-ratio * self._follows_weather, ratio])  # X. Wang, eqs. 19 and 21
+        self.ramps = bool(settings.ramp_up_kw_per_min or settings.ramp_down_kw_per_min)
+        self.trips: list[tuple[Ints, range, bool]] = []
+        """Who is out, in which rounds, and whether that is foreseen."""
+        self._weather_share(weather)  # refuses weather that lacks what it needs
+        if self._follows_weather and weather.is_constant:
+            self.model.journal.event(
+                "notice",
+                f"{self.population.name} generates nothing: "
+                "a constant temperature has no sun or wind",
             )
-
-    def trip(self, rows: Ints, rounds: range, foreseen: bool) -> None:
-        self._trips.append((rows, rounds, foreseen))
 
     def forecast_share(self, day: Day) -> Floats:
         """Of the rating, by generator and hour."""
-        share = np.tile(self._forecast_share[day.rounds], (self.count, 1))
-        for rows, rounds, foreseen in self._trips:
-            share[rows] *= ~(foreseen & np.isin(day.first_round + np.arange(day.slots), rounds))
+        by_slot = self._weather_share(self.model.environment.forecast_for(day))
+        share, rounds = np.tile(by_slot, (self.bus.size, 1)), day.first_round + np.arange(day.slots)
+        for tripped, out, foreseen in self.trips:
+            share[np.isin(self.address, tripped)] *= ~(foreseen & np.isin(rounds, out))
         return np.array([day.by_hour(each) for each in share])
 
     def forecast_kva(self, day: Day) -> Phasors:
         """The blocks that the day-ahead price repays; with no market to sell in, its fallback."""
-        prices = self.world.environment.day_ahead_per_mwh(day)
-        running = self.prices_per_mwh[:, :, None] <= prices
-        if self.world.closer is None:
-            running[:] = self.follows_weather
-        output_kw = (self.sizes_kw[:, :, None] * running).sum(axis=1) * self.forecast_share(day)
+        prices = self.model.environment.day_ahead_per_mwh(day)
+        idle = self.model.closer is None
+        rated_kw = sum(
+            kw[:, None] * (self._follows_weather if idle else cost <= prices)
+            for kw, cost in self._blocks
+        )
+        output_kw = rated_kw * self.forecast_share(day)
         return with_kvar(-output_kw, self.settings.power_factor)
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
-        self._share_now = np.full(self.count, self._share[now.round])
-        for rows, rounds, _ in self._trips:
-            self._share_now[rows] *= now.round not in rounds
+        self._share = self._weather_share(now.weather)
+        for tripped, out, _ in self.trips:
+            self._share[np.isin(self.address, tripped)] *= now.round not in out
         rise_kw = (self.settings.ramp_up_kw_per_min or np.inf) * now.minutes
         fall_kw = (self.settings.ramp_down_kw_per_min or np.inf) * now.minutes
-        self.available_kw = self.capacity_kw * self._share_now
+        self.available_kw = self.capacity_kw * self._share
         self._least_kw = np.clip(self.output_kw - fall_kw, 0.0, self.available_kw)
         self._most_kw = np.minimum(self.output_kw + rise_kw, self.available_kw)
 
-    def send_offers(self, post: Post) -> None:
+    def send_offer(self, post: Post, to: int) -> None:
         """The ramp window is laid over the blocks from the cheapest up."""
-        usual = self.sizes_kw * self._share_now[:, None], self.prices_per_mwh
-        sizes_kw, prices = self.strategies.blocks(
-            "offer", post.now, usual, self.available_kw, self.cap_per_mwh
-        )
+        sizes_kw, prices = self.decide("offer", post.now, self.blocks_within(self.available_kw))
         order = np.argsort(prices, axis=1, kind="stable")
         rising_kw, cheaper_kw = np.take_along_axis(sizes_kw, order, 1), np.empty_like(sizes_kw)
         np.put_along_axis(cheaper_kw, order, rising_kw.cumsum(axis=1) - rising_kw, 1)
         post.send(
             Offer(
-                self.numbers,
-                self.dso,
+                self.address,
+                to,
                 quantity_kw=sizes_kw,
                 price_per_mwh=prices,
-                kvar_per_kw=self.kvar_per_kw,
+                kvar_per_kw=self._kvar_per_kw,
                 min_kw=np.clip(self._least_kw[:, None] - cheaper_kw, 0.0, sizes_kw),
                 max_kw=np.clip(self._most_kw[:, None] - cheaper_kw, 0.0, sizes_kw),
             )
         )
 
-    def fallback_kw(self, now: Conditions) -> Floats:
-        return -(self._most_kw if self.follows_weather else self._least_kw)
+    def send_day_offer(self, post: Post, to: int, firm_share: float) -> None:
+        share = self.forecast_share(post.now.day) * (firm_share if self._follows_weather else 1)
+        sizes_kw, prices = self.decide("offer_day", post.now, self.blocks_within(self.capacity_kw))
+        quantity_kw = share[:, :, None] * sizes_kw[:, None]
+        post.send(
+            DayOffer(self.address, to, quantity_kw, prices, np.zeros((1, 2)), self._ratios[None])
+        )
 
-    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+    def follow(self, output_kw: Floats, output_kvar: Floats, price_per_mwh: Floats) -> None:
+        self.awarded_kw, self.price_per_mwh = 0.0 - output_kw, price_per_mwh
+        # One that sold nothing may yet be called on in real time, at its own power factor.
+        ratio = np.full(self.bus.size, self._ratios[1] * self.model.real_time)
+        np.divide(np.nan_to_num(output_kvar), output_kw, out=ratio, where=output_kw > 1e-6)
+        self._kvar_per_kw = ratio.clip(*self._ratios)
+
+    def act(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         power_kw = self.power_within_kw(-self._most_kw, -self._least_kw, now)
         self.output_kw = 0.0 - power_kw
-        return power_kw, power_kw * self.kvar_per_kw
+        return power_kw, power_kw * self._kvar_per_kw
+
+    @property
+    def _blocks(self) -> list[Block]:
+        scale = self.capacity_kw / (self._rated_kw or 1.0)
+        return [
+            Block(each.quantity_kw * scale, each.price_per_mwh) for each in self.settings.offers
+        ]
 
     def _weather_share(self, weather: Weather) -> Floats:
-        if not self.follows_weather:
+        if not self._follows_weather:
             return np.ones(weather.outdoor_c.size)
         return (pv_share if self.settings.technology == "pv" else wind_share)(weather)

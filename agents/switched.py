@@ -1,23 +1,24 @@
 """Air conditioners that are off or at their rating, under a thermostat that acts each minute."""
 
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.comfort import Occupant, Occupants, SeasonSettings
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.agents.occupant import Occupant, SeasonSettings
+from gridbazaar.environment.arrays import Bools, Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.buildings import temperature_after_c
 from gridbazaar.environment.environment import Conditions
-from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.cells import Cell, State
 from gridbazaar.kernel.settings import (
     PowerFactor,
     kvar_per_kw,
     with_kvar,
     within,
 )
+from gridbazaar.markets.fleets import Steered
 
 MINUTE_H = 1 / 60
 
@@ -29,28 +30,25 @@ class SwitchedSettings(SeasonSettings, DeviceSettings):
     """Lagging."""
 
 
-U = TypeVar("U", bound=SwitchedSettings)
-
-
-class SwitchedUnit(Occupant):
+class SwitchedUnit(Occupant, Steered):
     running = State("Whether its compressor runs at the end of the round", "bool")
     switch_count = State("Times that it has switched on or off since the run began", "int")
     excursion_c = State("The furthest that the room was outside its band in this round")
+    minutes_in_state = Cell("Since it last switched", initial=np.inf)
 
+    @property
+    def drawing_kw(self) -> Any:
+        return self.rated_kw * self.running
 
-class SwitchedUnits(Occupants[U]):
-    aggregator: Ints
-
-    def __init__(self, name: str, settings: U, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.enrol_devices(settings)
-        self.setpoint_c, band_c = self.drawn("setpoint_c"), self.drawn("band_c")
-        self.min_c, self.max_c = self.setpoint_c - band_c, self.setpoint_c + band_c
+    def equip(self) -> None:
+        super().equip()
+        self.setpoint_c = self.drawn("setpoint_c")
+        self.band_c = self.drawn("band_c")
         self.rated_kw, self.cop = self.drawn("rated_kw"), self.drawn("cop")
         self.capacity_kwh_per_c = self.drawn("capacity_kwh_per_c")
         self.conductance_kw_per_c = 1 / self.drawn("resistance_c_per_kw")
         # Each starts at a random point of its own cycle, or outdoors if that takes no power.
-        outdoor_c = world.environment.conditions(0).outdoor_c
+        outdoor_c = self.model.now.outdoor_c
         cycling_c = within((self.min_c, self.max_c), self.draw("initial"))
         self.initial_c = self.sign * np.minimum(self.sign * cycling_c, self.sign * outdoor_c)
         duty = (
@@ -59,16 +57,13 @@ class SwitchedUnits(Occupants[U]):
             / self.rooms.cop
             / self.rated_kw
         )
-        self.indoor_c, self.running = self.initial_c.copy(), self.draw("running") < duty
-        self.on, self.excursion_c = np.ones(self.count, dtype=bool), np.zeros(self.count)
-        self.switch_count = np.zeros(self.count, dtype=np.int64)
-        self.minutes_in_state = np.full(self.count, np.inf)
+        self.indoor_c, self.running = self.initial_c, self.draw("running") < duty
 
     def draw(self, purpose: str) -> Floats:
         """Stratified, so that a fleet's totals hardly depend on the seed."""
         return self.draw_evenly(purpose)
 
-    def drift_c(self, outdoor_c: float) -> Floats:
+    def drift_c(self, outdoor_c: float) -> Any:
         """The most that a room in its band can move in a minute, either way."""
         resting_kw = self.sign * self.conductance_kw_per_c * (outdoor_c - self.eager_c)
         working_kw = self.cop * self.rated_kw - self.sign * self.conductance_kw_per_c * (
@@ -78,7 +73,7 @@ class SwitchedUnits(Occupants[U]):
 
     def need(self, indoor_c: Floats) -> Floats:
         """0 at the edge of the band where a unit must stop, and 1 where it must run."""
-        return (indoor_c - self.eager_c) / (self.lazy_c - self.eager_c)
+        return np.asarray((indoor_c - self.eager_c) / (self.lazy_c - self.eager_c))
 
     def switch(self, chosen: Bools) -> None:
         self.running = self.running ^ chosen
@@ -96,13 +91,13 @@ class SwitchedUnits(Occupants[U]):
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
-        self.excursion_c = np.zeros(self.count)
+        self.excursion_c = 0.0
 
-    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
-        minutes, total_kw = round(hours * 60), np.zeros(self.count)
+    def act(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
+        minutes, total_kw = round(hours * 60), np.zeros(self.bus.size)
         for _ in range(minutes):
             self.obey_thermostat()
-            power_kw = self.rated_kw * self.running
+            power_kw = self.drawing_kw
             self.indoor_c = temperature_after_c(
                 self.rooms, self.indoor_c, power_kw, now.outdoor_c, MINUTE_H
             )
@@ -112,5 +107,5 @@ class SwitchedUnits(Occupants[U]):
             total_kw += power_kw
         return total_kw / minutes, total_kw / minutes * kvar_per_kw(self.settings.power_factor)
 
-    def leeway_c(self, now: Conditions) -> Floats:
+    def leeway_c(self, now: Conditions) -> Any:
         return self.drift_c(now.outdoor_c)

@@ -5,28 +5,17 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
+from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit
 from gridbazaar.environment.arrays import Floats
-from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.environment.clock import Horizon
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.answers import Numbers
+from gridbazaar.kernel.cells import Cell, State
+from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import State, World
-from gridbazaar.kernel.settings import PositiveRange, Range, Share
-from gridbazaar.kernel.tables import AGENT
-from gridbazaar.markets.messages import Flexibility, SwitchBid, SwitchPrice
-
-TCL_BIDS = Table(
-    "tcl_bids",
-    "The bids that TCLs sent to the virtual auction",
-    (
-        ROUND,
-        Column("minute", "int", "Counted from the start of the round"),
-        AGENT,
-        Column("turn_on", "bool", "True if it offered to switch on, false if off"),
-        Column("price", "float", "Eq. 16: a pure number"),
-        Column("switched", "bool", "Whether it then switched"),
-    ),
-    detail="bids",
-)
+from gridbazaar.kernel.settings import PositiveRange, Range, Share, kvar_per_kw
+from gridbazaar.markets.p2p.messages import Flexibility, SwitchBid, SwitchPrice
+from gridbazaar.markets.p2p.roles import TCL_BIDS, Switcher
 
 
 class TCLSettings(SwitchedSettings):
@@ -49,25 +38,30 @@ class TCLSettings(SwitchedSettings):
     """After switching, a unit does not bid for so long. Its thermostat can still switch it."""
 
 
-class TCL(SwitchedUnit):
+class TCL(SwitchedUnit, Switcher):
     """Without a price it leaves everything to its thermostat."""
 
-    kind = "tcl"
+    kind, settings_class, steered_by = "tcl", TCLSettings, "tcl_aggregator"
     forced_count = State("Those of its switchings that the auction asked for", "int")
+    _bid = Cell("Its price in this minute; NaN if it does not bid")
+    _minute = 0
 
+    @decision("p2p")
+    def switch_price(self, now: Conditions) -> Floats:
+        """Eq. 16. It bids low if it would soon switch anyway, or has seldom been made to."""
+        need, weight = self.need(self.indoor_c), self.settings.fairness_weight
+        wear, minutes = (
+            np.where(self.running, need, 1 - need),
+            now.round * now.minutes + self._minute,
+        )
+        return np.asarray((1 - weight) * wear + weight * self.forced_count / max(minutes, 1))
 
-class TCLs(SwitchedUnits[TCLSettings]):
-    member = TCL
-    settings_class = TCLSettings
-
-    decisions = {"switch_price": "p2p"}
-
-    def __init__(self, name: str, settings: TCLSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.forced_count = np.zeros(self.count, dtype=np.int64)
-
-    def report_flexibility(self, post: Post, outdoor_c: Floats, slot_hours: float) -> None:
+    def report_flexibility(self, post: Post, horizon: Horizon) -> None:
         """Eqs. 3-7. A unit that cannot hold its setpoint offers no flexibility."""
+        environment, slot_hours = self.model.environment, horizon.slot_hours
+        outdoor_c = horizon.ahead(
+            environment.weather.outdoor_c, environment.forecast.outdoor_c, post.now.round
+        )
         kw_per_c = self.conductance_kw_per_c / self.rooms.cop
         needed_kw = kw_per_c[:, None] * (outdoor_c - self.setpoint_c[:, None])
         rated_kw = self.rated_kw[:, None]
@@ -80,7 +74,7 @@ class TCLs(SwitchedUnits[TCLSettings]):
         kwh_per_c = kw_per_c / (1 - retention) * slot_hours
         post.send(
             Flexibility(
-                self.numbers,
+                self.address,
                 self.aggregator,
                 baseline_kw=baseline_kw,
                 down_kw=baseline_kw * able,
@@ -88,38 +82,26 @@ class TCLs(SwitchedUnits[TCLSettings]):
                 capacity_kwh=(kwh_per_c * (self.lazy_c - self.setpoint_c))[:, None] * able,
                 charge_kwh=kwh_per_c * (self.setpoint_c - self.indoor_c) * able[:, 0],
                 retention=retention,
+                rated_kw=self.rated_kw,
+                rated_kvar=self.rated_kw * kvar_per_kw(self.settings.power_factor),
             )
         )
 
-    def send_bids(self, post: Post) -> None:
-        """A unit bids for the one way that it can switch, and bids low if it soon would anyway."""
+    def send_switch_bid(self, post: Post) -> None:
+        """A unit bids for the one way that it can switch."""
         free = ~self.obey_thermostat() & (self.minutes_in_state >= self.settings.lockout_minutes)
-        self._bidders = rows = np.flatnonzero(free)
-        need = self.need(self.indoor_c)[rows]
-        wear = np.where(self.running[rows], need, 1 - need)
-        minutes = post.now.round * post.now.minutes + post.minute
-        weight = self.settings.fairness_weight
-        self._bid = np.full(self.count, np.nan)
-        usual = (1 - weight) * wear + weight * self.forced_count[rows] / max(minutes, 1)
-        self._bid[rows] = self.strategies.numbers("switch_price", post.now, usual, rows=rows)
-        post.send(
-            SwitchBid(
-                self.numbers[rows],
-                self.aggregator[rows],
-                ~self.running[rows],
-                self.rated_kw[rows],
-                self._bid[rows],
-            )
-        )
+        self._bid, self._minute, unit = np.nan, post.minute, self.among(free)
+        unit._bid = unit.decide("switch_price", post.now, Numbers())
+        post.send(SwitchBid(unit.address, unit.aggregator, ~unit.running, unit.rated_kw, unit._bid))
 
-    def read_price(self, post: Post) -> None:
-        switching, rows = np.zeros(self.count, dtype=bool), self._bidders
+    def read_switch_price(self, post: Post) -> None:
+        switching, rows = np.zeros(self.bus.size, dtype=bool), ~np.isnan(self._bid)
         for heard, broadcast in post.receive(SwitchPrice, self):
             switching[heard] = self._bid[heard] <= broadcast.price
-        self.world.journal.add(
+        self.model.journal.add(
             TCL_BIDS,
             minute=post.minute,
-            agent_id=self.numbers[rows],
+            agent_id=self.address[rows],
             turn_on=~self.running[rows],
             price=self._bid[rows],
             switched=switching[rows],

@@ -4,38 +4,35 @@ from typing import Literal
 
 import numpy as np
 
-from gridbazaar.agents.sole import SoleAgent
+from gridbazaar.agents.placing import Sole
 from gridbazaar.environment.arrays import Ints
-from gridbazaar.environment.clock import Day
+from gridbazaar.environment.clock import Horizon
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.cells import State
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Member, State, World
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.markets.messages import Price, Quote
+from gridbazaar.markets.roles import MainGrid
 
 
 class WholesaleSettings(KindSettings):
     kind: Literal["wholesale"]
 
 
-class WholesaleOperator(Member):
-    kind = "wholesale"
-    price_per_mwh = State("The price at which it buys and sells")
-
-
-class Wholesale(SoleAgent[WholesaleSettings]):
-    member = WholesaleOperator
-    settings_class = WholesaleSettings
-
-    def __init__(self, name: str, settings: WholesaleSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.price_per_mwh = np.full(1, np.nan)
+class WholesaleOperator(Sole, MainGrid):
+    kind, settings_class = "wholesale", WholesaleSettings
+    price_per_mwh = State("The price at which it buys and sells", initial=np.nan)
 
     def begin_round(self, now: Conditions) -> None:
-        self.price_per_mwh[0] = now.wholesale_per_mwh
+        self.price_per_mwh = now.wholesale_per_mwh
 
     def announce_price(self, post: Post, to: Ints) -> None:
-        post.send(Price(self.numbers, to, self.price_per_mwh))
+        post.send(Price(self.address, to, self.price_per_mwh))
 
-    def announce_day(self, post: Post, to: Ints, day: Day) -> None:
-        post.send(Quote(self.numbers, to, self.world.environment.day_ahead_per_mwh(day)[None]))
+    def announce_horizon(self, post: Post, to: Ints, horizon: Horizon) -> None:
+        environment = self.model.environment
+        series = environment.wholesale_per_mwh, environment.forecast_per_mwh
+        post.send(Quote(self.address, to, horizon.ahead(*series, post.now.round)[None]))
+
+    def announce_day(self, post: Post, to: Ints) -> None:
+        post.send(Quote(self.address, to, self.day_ahead_per_mwh_by_hour[None]))

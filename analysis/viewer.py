@@ -144,7 +144,7 @@ def _agent(scene: Scene, agent_id: str) -> list[Any]:
         html.H2(f"{agent_id} over the run"),
         *_over_time(scene, scene.run.history(agent_id)),
         html.H2(f"{agent_id} in {scene.when(scene.round)}"),
-        html.Pre(inspect(scene.run, agent_id, scene.round)),
+        html.Pre(inspect(Run(scene.run.path), agent_id, scene.round)),
     ]
 
 
@@ -165,7 +165,7 @@ def _round(scene: Scene) -> list[Any]:
     return [
         *_section(prices.curves(scene)),
         *_section(exchange.sequence(scene)),
-        html.Pre(inspect(scene.run, None, scene.round)),
+        html.Pre(inspect(Run(scene.run.path), None, scene.round)),
     ]
 
 

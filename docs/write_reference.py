@@ -7,7 +7,7 @@ from typing import get_origin
 
 import tomli_w
 
-from gridbazaar.agents.hvac.on_off import OnOffHVACs
+from gridbazaar.agents.hvac.on_off import OnOffHVAC
 from gridbazaar.agents.load import FixedLoad
 from gridbazaar.analysis.units import unit_of
 from gridbazaar.kernel.journal import EVENTS, Journal, Table
@@ -74,12 +74,8 @@ def column_table(table: Table) -> str:
 
 
 def page() -> str:
-    members = [
-        *(population.member for population in AGENT_KINDS.values()),
-        OnOffHVACs.member,
-        FixedLoad,
-    ]
-    tables = [*COMMON, EVENTS, *(t for market in MARKET_KINDS.values() for t in market.tables)]
+    members = [*AGENT_KINDS.values(), OnOffHVAC, FixedLoad]
+    tables = [*COMMON, EVENTS, CHANGES, ADDED, *(t for market in MARKET_KINDS.values() for t in market.tables)]
     tables += [table for member in members for table in member.tables() if len(table.columns) > 1]
     sections = [OPENING, "## Scenario keys\n", key_table("Top level", Scenario)]
     for section, kinds in (("markets", MARKET_KINDS), ("agents", AGENT_KINDS)):
@@ -88,7 +84,7 @@ def page() -> str:
                 key_table(f'`[{section}.NAME]`, `kind = "{kind}"`', maker.settings_class)
             )
     title = '`[agents.NAME]`, `kind = "hvac"`, `compressor = "on_off"`'
-    sections.append(key_table(title, OnOffHVACs.settings_class))
+    sections.append(key_table(title, OnOffHVAC.settings_class))
     for kind, schema in DISTURBANCE_KINDS.items():
         sections.append(key_table(f'`[disturbances.NAME]`, `kind = "{kind}"`', schema))
     journal = Journal()

@@ -1,7 +1,7 @@
 """The environment: the grid, and everything outside it that varies from round to round."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from itertools import cycle, islice
 
@@ -38,6 +38,10 @@ class Conditions:
         return self.minutes / 60
 
     @property
+    def weather(self) -> Weather:
+        return Weather(np.array([self.outdoor_c]), np.array([self.ghi_w_m2]), np.array([self.wind_m_s]))
+
+    @property
     def slot(self) -> int:
         """Rounds since the first of its day."""
         return self.round - self.day.first_round
@@ -63,6 +67,9 @@ class Environment:
     load_scale: float
     files: dict[str, Reading] = field(default_factory=dict)
     """What was read from the user's files, under "prices", "load" and "weather"."""
+    load_factor: float | None = None
+    """Replaces the load shape times the scale, in real time."""
+    _before_override: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def limits(self) -> Limits:
@@ -75,6 +82,27 @@ class Environment:
     def day_ahead_per_mwh(self, day: Day) -> Floats:
         """The day-ahead wholesale price of each hour."""
         return day.hourly(self.forecast_per_mwh)
+
+    def forecast_for(self, day: Day) -> Weather:
+        ahead, rounds = self.forecast, day.rounds
+        return Weather(ahead.outdoor_c[rounds], ahead.ghi_w_m2[rounds], ahead.wind_m_s[rounds])
+
+    def override(self, name: str, value: float | None, first_round: int) -> None:
+        """Replace a column of the `environment` table from a round on, or restore it."""
+        if name in ("load_factor", "substation_vm_pu"):
+            setattr(self if name == "load_factor" else self.network, name, value)
+            return
+        sky, quantity = (
+            ("forecast", "outdoor_c") if name == "forecast_outdoor_c" else ("weather", name)
+        )
+        is_price = name.endswith("_per_mwh")
+        series = getattr(self if is_price else getattr(self, sky), quantity).copy()
+        before = self._before_override.setdefault(name, series.copy())
+        series[first_round:] = before[first_round:] if value is None else value
+        if is_price:
+            setattr(self, name, series)
+        else:
+            setattr(self, sky, replace(getattr(self, sky), **{quantity: series}))
 
     def weather_before(self, day: Day, days: int) -> tuple[Weather, int]:
         """The same slots on each of the days before, by day and slot, and how many were known.
@@ -94,6 +122,7 @@ class Environment:
         return Weather(outdoor_c, ghi_w_m2, wind_m_s), len(known)
 
     def conditions(self, round_: int) -> Conditions:
+        shaped = self.load_shape[round_] * self.load_scale
         return Conditions(
             round=round_,
             time=self.clock.time(round_),
@@ -103,7 +132,7 @@ class Environment:
             ghi_w_m2=float(self.weather.ghi_w_m2[round_]),
             wind_m_s=float(self.weather.wind_m_s[round_]),
             wholesale_per_mwh=float(self.wholesale_per_mwh[round_]),
-            load_factor=float(self.load_shape[round_] * self.load_scale),
+            load_factor=float(shaped if self.load_factor is None else self.load_factor),
             forecast_outdoor_c=float(self.forecast.outdoor_c[round_]),
             forecast_per_mwh=float(self.forecast_per_mwh[round_]),
         )

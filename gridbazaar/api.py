@@ -31,12 +31,22 @@ def run(
     return _run(scenario, out, overrides)
 
 
-def build(scenario: "ScenarioLike", overrides: Mapping[str, Any] | None = None) -> "GridModel":
-    """The scenario's `mesa.Model`, to step by hand. It writes nothing."""
+def build(
+    scenario: "ScenarioLike",
+    overrides: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> "GridModel":
+    """The scenario's `mesa.Model`, to step by hand.
+
+    With `out` it keeps a run folder there, and `model.finish()` gives its `Run`.
+    """
     from gridbazaar.simulation.model import GridModel
     from gridbazaar.simulation.scenario.study import load_study
 
-    return GridModel(load_study(scenario, overrides))
+    model = GridModel(load_study(scenario, overrides))
+    if out is not None:
+        model.keep_folder(Path(out), finished_run)
+    return model
 
 
 def resume(path: str | os.PathLike[str]) -> Run:

@@ -110,13 +110,13 @@ def init(
 def check(scenario: ScenarioArgument, assignments: SetOption = None) -> None:
     """Validate a scenario and read its inputs, without running it."""
     model = gridbazaar.build(scenario, _overrides(assignments))
-    environment = model.world.environment
+    environment = model.environment
     clock, prices = environment.clock, environment.wholesale_per_mwh
     outdoor_c, factor = (
         environment.weather.outdoor_c,
         environment.load_shape * environment.load_scale,
     )
-    counts = (f"{each.count:,} {name}" for name, each in model.world.populations.items())
+    counts = (f"{each.count:,} {name}" for name, each in model.populations.items())
     print(
         f"{scenario} is valid.\n"
         f"Time     {clock.rounds} rounds of {clock.step_minutes} minutes from "

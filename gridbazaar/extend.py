@@ -1,16 +1,18 @@
 """What a strategy, an agent kind or a market of your own is built from. See docs/extending.md."""
 
 from gridbazaar.agents.device import Device
-from gridbazaar.kernel.decisions import Block, StrategyError
+from gridbazaar.kernel.answers import Block
+from gridbazaar.kernel.blame import StrategyError
+from gridbazaar.kernel.cells import Parameter, State
+from gridbazaar.kernel.decisions import columnwise
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.market import Market, Progress, Repeat, Step
-from gridbazaar.kernel.population import Parameter, State
+from gridbazaar.kernel.message import Message
 from gridbazaar.kernel.settings import KindSettings, Settings
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.lem.auction import Auction
 from gridbazaar.markets.lem.protocol import RealTimeSettings
-from gridbazaar.markets.messages import Message
 
 __all__ = [
     "ROUND",
@@ -32,4 +34,5 @@ __all__ = [
     "Step",
     "StrategyError",
     "Table",
+    "columnwise",
 ]

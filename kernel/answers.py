@@ -1,72 +1,156 @@
-"""A user's strategy: an object for each agent, which is asked wherever the agent decides."""
+"""The forms that a decision's answer can take, for one agent and for whole columns."""
 
 import math
-import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from copy import deepcopy
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints
-from gridbazaar.environment.environment import Conditions
-from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.arrays import Bools, Floats
+from gridbazaar.kernel.blame import NonsenseError
 
-T = TypeVar("T")
 _ROUNDING = 1e-6
-
-# A stray sys.exit() would otherwise end the command with no word, as if it had succeeded.
-USER_FAULTS = (Exception, SystemExit)
 
 
 class Block(NamedTuple):
     """Power to buy at this price or less, or to sell at this price or more."""
 
-    quantity_kw: float
-    price_per_mwh: float
+    quantity_kw: Any
+    price_per_mwh: Any
 
 
-class StrategyError(InputError):
-    """A user's code raised, or returned what cannot be. The run stops, and keeps its rounds."""
+class Form(Protocol):
+    """A limit is one number, or one for each agent that is asked."""
+
+    def check(self, answer: Any, i: int) -> Any:
+        """The answer of the i-th agent, made plain. Raises `NonsenseError`."""
+
+    def join(self, answers: Sequence[Any]) -> Any:
+        """Checked answers as arrays by agent."""
+
+    def stack(self, answer: Any, count: int) -> Any:
+        """The same arrays from one answer for all."""
+
+    def fits(self, arrays: Any) -> Bools:
+        """Which agents need no closer check."""
 
 
-class NonsenseError(Exception):
-    """What is wrong with an answer, to follow the name of the method that gave it."""
+def picker(answer: Any, count: int) -> Callable[[int], Any]:
+    """What gives the i-th agent's part of an answer for all, in plain Python values."""
+    if isinstance(answer, Mapping):
+        flags = {name: np.ma.asarray(each).tolist() for name, each in answer.items()}
+        return lambda i: {name: each[i] for name, each in flags.items() if each[i] is not None}
+    if isinstance(answer, Block):
+        return lambda i: Block(*(np.broadcast_to(each, count).item(i) for each in answer))
+    if isinstance(answer, list | tuple):
+        kw, prices = (each.tolist() for each in _by_block(answer, count))
+        return lambda i: list(map(Block, kw[i], prices[i]))
+    array = np.asarray(answer)
+    return (lambda i: array[i].copy()) if array.ndim > 1 else np.broadcast_to(array, count).item
 
 
-def describe_failure(error: BaseException) -> str:
-    """The exception, and the last line on its way that is in neither gridbazaar nor a library."""
-    own = Path(__file__).parents[1]
-    ours = [own / part for part in ("agents", "environment", "markets", "simulation")]
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith(("<frozen", *map(str, ours)))
-        and "importlib" not in Path(frame.filename).parts
-    ]
-    frames = [frame for frame in frames if "site-packages" not in frame.filename] or frames
-    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
+@dataclass(frozen=True)
+class Numbers:
+    """A number, or a series of `size` numbers."""
+
+    least: Any = -np.inf
+    most: Any = np.inf
+    size: int | None = None
+    name: str = "its answer"
+
+    def check(self, answer: Any, i: int) -> Any:
+        bounds = _at(self.least, i), _at(self.most, i)
+        if self.size is None:
+            return checked_number(answer, self.name, *bounds)
+        listed = _listed(answer, f"{self.size} numbers")
+        if len(listed) != self.size:
+            raise NonsenseError(f"returned {len(listed)} numbers, where {self.size} are due")
+        return np.array(
+            [checked_number(v, f"entry {n} of its answer", *bounds) for n, v in enumerate(listed)]
+        )
+
+    def join(self, answers: Sequence[Any]) -> Floats:
+        return np.array(answers, dtype=np.float64)
+
+    def stack(self, answer: Any, count: int) -> Floats:
+        shape = (count,) if self.size is None else (count, self.size)
+        return np.broadcast_to(np.asarray(answer, dtype=np.float64), shape)
+
+    def fits(self, arrays: Floats) -> Bools:
+        inside = np.isfinite(arrays.T) & (self.least <= arrays.T) & (self.most >= arrays.T)
+        return np.asarray(np.atleast_2d(inside).all(axis=0))
 
 
-def failure(who: str, method: str, round_: int | None, error: BaseException) -> StrategyError:
-    what = str(error) if isinstance(error, NonsenseError) else f"raised {describe_failure(error)}"
-    when = "before round 0" if round_ is None else f"in round {round_}"
-    return StrategyError(f"{who} {when}: {method} {what}.")
+@dataclass(frozen=True)
+class Blocks:
+    """A list of blocks, or just `one`. Their arrays are kW and prices, by agent and block."""
+
+    most_kw: Any
+    prices_per_mwh: tuple[float, float]
+    one: bool = False
+
+    def check(self, answer: Any, i: int) -> Any:
+        most_kw = _at(self.most_kw, i)
+        if self.one:
+            return self._block(answer, most_kw)
+        blocks = [self._block(block, math.inf) for block in _listed(answer, "blocks")]
+        if (total_kw := sum(block[0] for block in blocks)) > most_kw + _ROUNDING:
+            raise NonsenseError(f"returned {total_kw:g} kW in all, and the most is {most_kw:g}")
+        return blocks
+
+    def join(self, answers: Sequence[Any]) -> tuple[Floats, Floats]:
+        """Short bids are filled up with empty blocks."""
+        answers = [[block] for block in answers] if self.one else answers
+        width = max([1, *map(len, answers)])
+        filled = [[*blocks, *[(0.0, 0.0)] * (width - len(blocks))] for blocks in answers]
+        table = np.array(filled, dtype=np.float64).reshape(-1, width, 2)
+        return table[:, :, 0], table[:, :, 1]
+
+    def stack(self, answer: Any, count: int) -> tuple[Floats, Floats]:
+        return _by_block([answer] if self.one else list(answer) or [(0.0, 0.0)], count)
+
+    def fits(self, arrays: tuple[Floats, Floats]) -> Bools:
+        within = Numbers(0.0).fits(arrays[0]) & Numbers(*self.prices_per_mwh).fits(arrays[1])
+        return np.asarray(within & (arrays[0].sum(axis=1) <= self.most_kw + _ROUNDING))
+
+    def _block(self, block: Any, most_kw: float) -> Block:
+        if not isinstance(block, tuple | list) or len(block) != 2:
+            raise NonsenseError(
+                f"returned {_shown(block)} as a block, which is (kW, price per MWh)"
+            )
+        return Block(
+            checked_number(block[0], "a quantity in kW", 0.0, most_kw),
+            checked_number(block[1], "a price per MWh", *self.prices_per_mwh),
+        )
 
 
-@contextmanager
-def blamed_on(who: str, method: str, round_: int | None) -> Iterator[None]:
-    try:
-        yield
-    except StrategyError:
-        raise
-    except USER_FAULTS as error:
-        raise failure(who, method, round_, error) from error
+@dataclass(frozen=True)
+class Flags:
+    """True or False for each of the names that are `due`, which is by agent and name."""
+
+    names: Sequence[str]
+    due: Bools
+
+    def check(self, answer: Any, i: int) -> dict[str, bool]:
+        due = [name for name, is_due in zip(self.names, self.due[i], strict=True) if is_due]
+        fits = isinstance(answer, Mapping) and answer.keys() == set(due)
+        if not fits or not all(isinstance(flag, bool | np.bool_) for flag in answer.values()):
+            raise NonsenseError(f"must return a dict of True or False for each of {due}")
+        return dict(answer)
+
+    def join(self, answers: Sequence[Any]) -> Bools:
+        return np.array([[each.get(name, False) for name in self.names] for each in answers], bool)
+
+    def stack(self, answer: Any, count: int) -> Bools:
+        flags = np.zeros(self.due.shape, dtype=bool)
+        for column, name in zip(flags.T, self.names, strict=True):
+            column[:] = answer[name]
+        return flags & self.due
+
+    def fits(self, arrays: Bools) -> Bools:
+        return np.ones(len(arrays), dtype=bool)
 
 
 def checked_number(value: Any, name: str, least: float, most: float) -> float:
@@ -79,122 +163,15 @@ def checked_number(value: Any, name: str, least: float, most: float) -> float:
     return min(max(number, least), most)
 
 
-def checked_series(values: Any, name: str, least: Floats, most: Floats) -> Floats:
-    listed = _listed(values, f"{least.size} numbers")
-    if len(listed) != least.size:
-        raise NonsenseError(f"returned {len(listed)} numbers, where {least.size} are due")
-    return np.array(
-        [
-            checked_number(value, f"entry {i} of {name}", low, high)
-            for i, (value, low, high) in enumerate(zip(listed, least, most, strict=True))
-        ]
-    )
+def _by_block(blocks: Sequence[Any], count: int) -> tuple[Floats, Floats]:
+    kw, prices = np.empty((2, count, len(blocks)))
+    for i, block in enumerate(blocks):
+        kw[:, i], prices[:, i] = block
+    return kw, prices
 
 
-def checked_block(block: Any, most_kw: float, prices_per_mwh: tuple[float, float]) -> Block:
-    if not isinstance(block, tuple | list) or len(block) != 2:
-        raise NonsenseError(f"returned {_shown(block)} as a block, which is (kW, price per MWh)")
-    return Block(
-        checked_number(block[0], "a quantity in kW", 0.0, most_kw),
-        checked_number(block[1], "a price per MWh", *prices_per_mwh),
-    )
-
-
-def checked_blocks(blocks: Any, most_kw: float, cap_per_mwh: float) -> list[Block]:
-    prices = (-cap_per_mwh, cap_per_mwh)
-    checked = [checked_block(block, math.inf, prices) for block in _listed(blocks, "blocks")]
-    if (total_kw := sum(block.quantity_kw for block in checked)) > most_kw + _ROUNDING:
-        raise NonsenseError(f"returned {total_kw:g} kW in all, and the most is {most_kw:g}")
-    return checked
-
-
-def as_columns(blocks_by_agent: Sequence[Sequence[Block]]) -> tuple[Floats, Floats]:
-    """Quantities and prices by agent and block. Short bids are filled up with empty blocks."""
-    width = max([1, *map(len, blocks_by_agent)])
-    filled = [[*blocks, *[(0.0, 0.0)] * (width - len(blocks))] for blocks in blocks_by_agent]
-    table = np.array(filled, dtype=np.float64).reshape(-1, width, 2)
-    return table[:, :, 0], table[:, :, 1]
-
-
-class Strategies:
-    """Those of one population. With none, or none for a decision, the usual answer stands."""
-
-    def __init__(
-        self,
-        agents: Sequence[Any] = (),
-        kind: type | None = None,
-        options: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._agents, self._kind, self._own = agents, kind, list[Any]()
-        for agent in agents if kind else ():
-            assert kind is not None
-            with blamed_on(agent.agent_id, kind.__name__, None):
-                self._own.append(kind(**deepcopy(options or {})))
-
-    def __bool__(self) -> bool:
-        return self._kind is not None
-
-    def decides(self, decision: str) -> bool:
-        return callable(getattr(self._kind, decision, None))
-
-    def ask(
-        self, decision: str, now: Conditions, row: int, usual: Any, check: Callable[[Any], T]
-    ) -> T:
-        agent, own = self._agents[row], self._own[row]
-        try:
-            return check(getattr(own, decision)(agent, now, usual))
-        except USER_FAULTS as error:
-            method = f"{type(own).__name__}.{decision}"
-            raise failure(agent.agent_id, method, now.round, error) from error
-
-    def numbers(
-        self,
-        decision: str,
-        now: Conditions,
-        usual: Floats,
-        least: Floats | float = -np.inf,
-        most: Floats | float = np.inf,
-        rows: Ints | None = None,
-    ) -> Floats:
-        """A number or a series for each of `rows`, which the arrays follow; by default for all."""
-        if not self.decides(decision):
-            return usual
-        chosen, (_, lows, highs) = np.array(usual), np.broadcast_arrays(usual, least, most)
-        checker: Callable[..., Any] = checked_series if usual.ndim > 1 else checked_number
-        for i, row in enumerate(range(len(usual)) if rows is None else rows.tolist()):
-            check = partial(checker, name="its answer", least=lows[i], most=highs[i])
-            given = usual[i].copy() if usual.ndim > 1 else float(usual[i])
-            chosen[i] = self.ask(decision, now, row, given, check)
-        return chosen
-
-    def blocks(
-        self,
-        decision: str,
-        now: Conditions,
-        usual: tuple[Floats, Floats],
-        most_kw: Floats,
-        cap_per_mwh: float,
-        rows: Ints | None = None,
-    ) -> tuple[Floats, Floats]:
-        """The same for quantities and prices, by agent and block."""
-        if not self.decides(decision):
-            return usual
-        answers = []
-        for row, quantities, prices, most in zip(
-            range(most_kw.size) if rows is None else rows.tolist(),
-            *(column.tolist() for column in (*usual, most_kw)),
-            strict=True,
-        ):
-            check = partial(checked_blocks, most_kw=most, cap_per_mwh=cap_per_mwh)
-            answers.append(
-                self.ask(decision, now, row, list(map(Block, quantities, prices)), check)
-            )
-        return as_columns(answers)
-
-    def observe(self, now: Conditions, amounts: Floats) -> None:
-        if self.decides("observe"):
-            for row, amount in enumerate(amounts.tolist()):
-                self.ask("observe", now, row, amount, lambda _: None)
+def _at(limit: Any, i: int) -> float:
+    return float(limit[i] if isinstance(limit, np.ndarray) else limit)
 
 
 def _listed(values: Any, due: str) -> list[Any]:

@@ -2,29 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
-from gridbazaar.environment.arrays import Bools, Ints, stream
+from gridbazaar.environment.arrays import Floats, Ints, stream
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.kernel.journal import Journal, Labels
+from gridbazaar.kernel.message import Message
 from gridbazaar.kernel.settings import Settings, Share
 from gridbazaar.kernel.tables import MESSAGES
-from gridbazaar.markets.messages import Message
 
 M = TypeVar("M", bound=Message)
 
 _STATUSES = ("delivered", "late", "lost")
-
-
-class Reader(Protocol):
-    """A group of agents that reads its messages together."""
-
-    def holds(self, numbers: Ints) -> Bools: ...
-
-    def rows(self, numbers: Ints) -> Ints: ...
 
 
 class ChannelSettings(Settings):
@@ -47,23 +40,26 @@ class Mailbox:
         self._settings, self._seed, self._journal = settings, seed, journal
         self.silenced: Ints | None = None
         """The agents that a blackout has cut off."""
+        self.draws_in_order = False
+        """The rule of the first release, with which its runs resume: one stream for the round."""
         self.open_round(0)
 
     def open_round(self, round_: int) -> None:
-        self._rng = stream(self._seed, "messages", round_)
+        self._round, self._rng = round_, stream(self._seed, "messages", round_)
+        self._sent: dict[tuple[Any, ...], NDArray[np.uint64]] = {}
         self._unread: dict[tuple[str, type[Message]], list[Any]] = {}
 
-    def carry(self, batch: Message, market: str, step: str, iteration: int) -> None:
-        settings, count = self._settings, len(batch)
+    def carry(self, batch: Message, post: "Post") -> None:
+        settings, count, market = self._settings, len(batch), post.market
         if count == 0:
             return
         latency_ms = np.full(
             count, settings.sensor_latency_ms if batch.in_house else settings.latency_ms
         )
-        if settings.jitter_ms:
-            latency_ms += self._rng.exponential(settings.jitter_ms, count)
-        if settings.loss_rate:
-            latency_ms[self._rng.random(count) < settings.loss_rate] = np.nan
+        if settings.jitter_ms or settings.loss_rate:
+            delay, chance = self._fates(batch, post)
+            latency_ms += settings.jitter_ms * delay
+            latency_ms[chance < settings.loss_rate] = np.nan
         if self.silenced is not None and not batch.in_house:
             ends = np.isin([batch.sender, batch.recipient], self.silenced)
             latency_ms[ends.any(axis=0)] = np.nan
@@ -72,8 +68,8 @@ class Mailbox:
         self._journal.add(
             MESSAGES,
             market=market,
-            step=step,
-            iteration=iteration,
+            step=post.step,
+            iteration=post.iteration,
             kind=batch.kind,
             sender=batch.sender,
             recipient=batch.recipient,
@@ -81,7 +77,7 @@ class Mailbox:
             latency_ms=latency_ms,
         )
 
-    def collect(self, market: str, kind: type[M], reader: Reader) -> list[M]:
+    def collect(self, market: str, kind: type[M], reader: Any) -> list[M]:
         theirs, others = [], []
         for batch in self._unread.pop((market, kind), []):
             mine = reader.holds(batch.recipient)
@@ -91,6 +87,29 @@ class Mailbox:
                 others.append(batch.rows(~mine))
         self._unread[market, kind] = others
         return theirs
+
+    def _fates(self, batch: Message, post: "Post") -> tuple[Floats, Floats]:
+        """Each message's exponential delay and uniform chance, whoever else sends or listens."""
+        count = len(batch)
+        if self.draws_in_order:
+            delay = self._rng.exponential(1, count) if self._settings.jitter_ms else np.zeros(count)
+            return delay, self._rng.random(count) if self._settings.loss_rate else np.ones(count)
+        moment = (post.market, post.step, post.iteration, post.minute, batch.kind)
+        pairs = (batch.sender.astype(np.int64) << 32 | batch.recipient).astype(np.uint64)
+        sent = self._sent[moment] = np.append(self._sent.get(moment, pairs[:0]), pairs)
+        order = sent.argsort(kind="stable")
+        repeats = np.empty_like(sent)  # a message that is sent again has a fate of its own
+        repeats[order] = np.arange(sent.size) - np.searchsorted(sent[order], sent[order])
+        keys = stream(self._seed, "messages", self._round, *moment).bit_generator.random_raw(2)
+        delay, chance = _mixed(_mixed(pairs + keys[:, None]) + repeats[-count:]) / 2.0**64
+        return -np.log(delay), chance
+
+
+def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return bits ^ bits >> np.uint64(31)
 
 
 @dataclass(frozen=True)
@@ -106,9 +125,14 @@ class Post:
     """From the start of the round."""
 
     def send(self, batch: Message) -> None:
-        self.mailbox.carry(batch, self.market, self.step, self.iteration)
+        self.mailbox.carry(batch, self)
 
-    def receive(self, kind: type[M], reader: Reader) -> Iterator[tuple[Ints, M]]:
-        """Each unread batch for `reader`, with the rows of its recipients, in the order sent."""
+    def receive(self, kind: type[M], reader: Any) -> Iterator[tuple[Ints, M]]:
+        """Each unread batch for an agent or a group, with its recipients' rows, as sent."""
         batches = self.mailbox.collect(self.market, kind, reader)
         return ((reader.rows(batch.recipient), batch) for batch in batches)
+
+    def heard(self, kind: type[M], reader: Any) -> M | None:
+        """The same as one batch, if anything came."""
+        batches = self.mailbox.collect(self.market, kind, reader)
+        return kind.join(batches) if batches else None

@@ -4,19 +4,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, ClassVar, Generic
+from typing import Any, ClassVar, Generic, TypeVar
 
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import Table
-from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Population, S, World
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population
 from gridbazaar.kernel.settings import KindSettings, Settings
+
+S = TypeVar("S", bound=Settings)
 
 
 class Step:
-    """One exchange. Each action reads what has come and sends what it has to say."""
+    """One exchange. Each action reads what has come and sends what it has to say.
 
-    def __init__(self, name: str, *actions: Callable[[Post], None]) -> None:
+    An action is called with the `Post`. A role's method is called on all who have that role.
+    """
+
+    def __init__(self, name: str, *actions: Callable[..., None]) -> None:
         self.name, self.actions = name, actions
 
 
@@ -57,14 +64,32 @@ class Market(ABC, Generic[S]):
     prices_every_bus: ClassVar[bool] = False
     tables: ClassVar[tuple[Table, ...]] = ()
     """Those that it adds to the common ones."""
+    needs: ClassVar[tuple[type[Agent], ...]] = ()
+    """The roles that someone must keep."""
+    steers: ClassVar[tuple[type[Agent], ...]] = ()
+    """The roles that pause for its `control`, which runs every `control_minutes`."""
+    control_minutes: int = 0
 
-    def __init__(self, name: str, settings: S, world: World) -> None:
-        self.name, self.settings, self.world = name, settings, world
-        world.journal.declare(*self.tables)
-        self.devices: list[Population[Any]] = []
-        """The populations that it steers. A population is in one market at most."""
-        self.control_minutes: int | None = None
-        """If set, `control` runs this often from the start of the run, within rounds too."""
+    def __init__(self, name: str, settings: S, world: Model) -> None:
+        self.name, self.settings, self.model = name, settings, world
+        self.model.journal.declare(*self.tables)
+
+    @property
+    def world(self) -> Model:
+        """Another name for `model`, which users' markets rely on."""
+        return self.model
+
+    def admit(self, population: Population) -> None:
+        """Meet a population, at the start or when it joins. Raise `InputError` if it cannot."""
+
+    def release(self, agent: Agent) -> None:
+        """Raise `InputError` if the market cannot do without an agent that is to leave."""
+        for role in self.needs:
+            if isinstance(agent, role) and self.model.staying(role).size == 1:
+                raise InputError(f"the market would have no {agent.kind}. Keep one.")
+
+    def check_inputs(self) -> None:
+        """Raise `InputError` if it cannot run on the environment's series as they now are."""
 
     def prepare(self, now: Conditions) -> Iterable[Step]:
         """The steps that come before any market clears."""

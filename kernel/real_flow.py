@@ -6,18 +6,17 @@ from gridbazaar.environment.arrays import Phasors
 from gridbazaar.environment.grid.breaches import breaches
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError
 from gridbazaar.kernel.flow_tables import record_flow, record_taps
-from gridbazaar.kernel.population import World
+from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.tables import FEEDER
-from gridbazaar.markets.roles import Traders
 
 
-def solve_real_flow(world: World) -> float:
+def solve_real_flow(model: Model) -> float:
     """Record the round's flows, and return the import in MW."""
-    network, journal = world.environment.network, world.journal
+    network, journal = model.environment.network, model.journal
     grid, taps_before = network.real.grid, dict(network.taps.positions)
     load_mva = np.zeros(grid.buses.size, dtype=np.complex128)
-    for population in world.populations.values():
-        load_mva += grid.by_bus(population.bus, population.drawn_kva / 1000)
+    for each in model.populations.values():
+        load_mva += grid.by_bus(each.bus, (each.power_kw + 1j * each.reactive_kvar) / 1000)
     flow = None
     try:
         flow, rested = network.solve(load_mva)
@@ -31,7 +30,7 @@ def solve_real_flow(world: World) -> float:
         record_taps(journal, taps_before, network.taps.positions)
 
     load_mw = float(load_mva.real.sum())
-    unserved_mw = sum(each.unserved_kw for each in world.of_kind(Traders)) / 1000
+    unserved_mw = model.unserved_kw / 1000
     if flow is None:
         journal.add(FEEDER, solved=False, import_mw=load_mw, unserved_mw=unserved_mw)
         return load_mw

@@ -1,75 +1,121 @@
-"""Advances one round. It knows no market by name."""
+"""Advances one round. It knows no market and no kind of agent by name."""
 
+import inspect
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
-from typing import Any
-
-import numpy as np
+from typing import Any, Protocol
 
 from gridbazaar.environment.environment import Conditions
-from gridbazaar.environment.errors import InputError
-from gridbazaar.kernel.decisions import blamed_on
+from gridbazaar.kernel.agent import Agent
+from gridbazaar.kernel.blame import users_code
 from gridbazaar.kernel.errors import ClearingError
-from gridbazaar.kernel.mailbox import Mailbox, Post
+from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.market import Market, Repeat, Step
-from gridbazaar.kernel.population import Population, World
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population
 from gridbazaar.kernel.real_flow import solve_real_flow
-from gridbazaar.kernel.tables import ENVIRONMENT, ITERATIONS
-from gridbazaar.simulation.scenario.disturbances import Disturbances
+from gridbazaar.kernel.tables import ENVIRONMENT, ITERATIONS, TOTALS
+
+
+class Upsets(Protocol):
+    def begin_round(self, round_: int) -> None:
+        """Put the round's faults and blackouts into effect."""
+
+    def cut_supply(self, now: Conditions) -> None:
+        """Whatever the markets said, nothing runs on a bus that is cut off."""
 
 
 class Scheduler:
-    def __init__(
-        self,
-        world: World,
-        mailbox: Mailbox,
-        markets: Sequence[Market[Any]],
-        disturbances: Disturbances,
-    ) -> None:
-        """`markets` are in the order in which they settle."""
-        self._world, self._mailbox, self._disturbances = world, mailbox, disturbances
-        self._settling, self._markets = markets, sorted(markets, key=lambda market: market.stage)
-        self._market_of: dict[str, Market[Any]] = {}
-        for market in markets:
-            for population in market.devices:
-                other = self._market_of.setdefault(population.name, market)
-                if other is not market:
-                    raise InputError(
-                        f"markets.{market.name}: '{population.name}' is already billed by "
-                        f"markets.{other.name}. Remove one of the two markets."
-                    )
+    def __init__(self, model: Model, upsets: Upsets) -> None:
+        self._model, self._upsets = model, upsets
+        self._markets = sorted(model.markets, key=lambda market: market.stage)
+        self.broken = False
+        """Whether a round stopped halfway, which leaves the agents in no sound state."""
 
     def run_round(self, round_: int) -> None:
-        world = self._world
-        now = world.environment.conditions(round_)
-        populations = list(world.populations.values())
-        world.journal.round = round_
-        columns = (column.name for column in ENVIRONMENT.columns)
-        world.journal.add(ENVIRONMENT, **{name: getattr(now, name) for name in columns})
-        self._mailbox.open_round(round_)
-        self._disturbances.begin_round(round_, self._mailbox)
-        for population in populations:
-            population.begin_round(now)
+        model = self._model
+        model.journal.round, model.stepping = round_, True
+        try:
+            self._step_agents()
+            model.take_roll()
+            model.under_way = now = model.now
+            model.acting = True
+            self.broken = True
+            self._play(now)
+            self.broken = False
+        finally:
+            model.under_way = None
+            model.acting = model.stepping = model.observing = False
+
+    def _play(self, now: Conditions) -> None:
+        model, journal = self._model, self._model.journal
+        journal.add(ENVIRONMENT, **{c.name: getattr(now, c.name) for c in ENVIRONMENT.columns})
+        model.mailbox.open_round(now.round)
+        self._upsets.begin_round(now.round)
+        everyone = model.playing(Agent)
+        for each in everyone:
+            each.billed_kwh = each.received = 0.0
+            each.begin_round(now)
 
         for market in self._markets:
-            with _answering_for(market, "prepare", now):
+            with self._answering_for(market, "prepare"):
                 self._run(market, market.prepare(now), now)
         for market in self._markets:
-            with _answering_for(market, "exchange", now):
+            with self._answering_for(market, "exchange"):
                 self._exchange(market, now)
-        self._disturbances.cut_supply(now)
+        self._upsets.cut_supply(now)
 
-        for market in self._markets:
-            self._operate(market.devices, market, now)
-        self._operate([p for p in populations if p.name not in self._market_of], None, now)
+        steering = [market for market in self._markets if market.control_minutes]
+        for market in steering:
+            self._operate(model.playing(market.steers), market, now)
+        steered = tuple(role for market in steering for role in market.steers)
+        self._operate([each for each in everyone if not isinstance(each, steered)], None, now)
 
-        import_mw = solve_real_flow(world)
-        for market in self._settling:
-            with _answering_for(market, "settle", now):
+        import_mw = solve_real_flow(model)
+        for market in model.markets:
+            with self._answering_for(market, "settle"):
                 market.settle(now, import_mw)
-        for population in populations:
-            population.end_round(now)
+        for (name, payer), (kwh, amount) in model.totals.items():
+            journal.add(TOTALS, market=name, population=payer, energy_kwh=kwh, amount=amount)
+        model.totals = {}
+        for population in model.populations.values():
+            for each in population.actors:
+                each.end_round(now)
+            if population.count:
+                population.record_history()
+        model.under_way, model.observing = None, True
+        model.make_waiting_changes()
+        for population in list(model.populations.values()):
+            self._observe(population, now)
+
+    def _step_agents(self) -> None:
+        model, stepped = self._model, set[Population]()
+        for agent in list(model.steppers):
+            who = agent.agent_id if isinstance(agent, Agent) else f"agent {agent.unique_id}"
+            with users_code(model, who, f"{type(agent).__name__}.step"):
+                if agent not in model.steppers:  # another has just removed it
+                    continue
+                if not (hasattr(agent.step, "columnwise") and agent.many):
+                    agent.step()
+                elif agent.population not in stepped:
+                    stepped.add(agent.population)
+                    agent.population.view(slice(None), type(agent)).step()
+
+    def _observe(self, population: Population, now: Conditions) -> None:
+        kind = population.kind
+        if "observe" in kind.own_methods:
+            whole = kind.many and hasattr(kind.observe, "columnwise")
+            for each in [population.view(slice(None), kind)] if whole else population.agents:
+                who = f"agents.{population.name}" if whole else each.agent_id
+                with users_code(self._model, who, f"{kind.__name__}.observe"):
+                    each.observe(now, each.received)
+        if population.strategy and hasattr(population.strategy, "observe"):
+            for each in population.agents:
+                with users_code(
+                    self._model, each.agent_id, f"{population.strategy.__name__}.observe"
+                ):
+                    each.own_strategy.observe(each, now, each.received)
 
     def _exchange(self, market: Market[Any], now: Conditions) -> None:
         try:
@@ -79,7 +125,7 @@ class Scheduler:
                 else:
                     self._run(market, [step], now)
         except ClearingError as error:
-            self._world.journal.event("clearing_failed", f"{market.name}: {error}")
+            self._model.journal.event("clearing_failed", f"{market.name}: {error}")
             market.abandon(now)
 
     def _run(
@@ -91,12 +137,17 @@ class Scheduler:
         minute: int = 0,
     ) -> None:
         for step in steps:
-            post = Post(self._mailbox, now, market.name, step.name, iteration, minute)
+            post = Post(self._model.mailbox, now, market.name, step.name, iteration, minute)
             for action in step.actions:
-                action(post)
+                method, more = getattr(action, "func", action), getattr(action, "keywords", {})
+                if inspect.isfunction(method) and hasattr(method, "role"):
+                    for each in self._model.playing(method.role):
+                        getattr(each, method.__name__)(post, **more)
+                else:
+                    action(post)
 
     def _repeat(self, market: Market[Any], repeat: Repeat, now: Conditions) -> None:
-        journal = self._world.journal
+        journal = self._model.journal
         for iteration in range(repeat.first, repeat.first + repeat.most_iterations):
             self._run(market, repeat.steps, now, iteration)
             progress = repeat.progress()
@@ -116,28 +167,27 @@ class Scheduler:
         )
 
     def _operate(
-        self, populations: Sequence[Population[Any]], market: Market[Any] | None, now: Conditions
+        self, actors: Sequence[Agent], market: Market[Any] | None, now: Conditions
     ) -> None:
         """Let devices act through the round, pausing whenever their market's control is due."""
         period = market.control_minutes if market else None
         start = now.round * now.minutes
         due = range(-start % period, now.minutes, period) if period else range(0)
-        edges = sorted({0, *due, now.minutes})
-        means = [np.zeros((2, population.count)) for population in populations]
-        for minute, until in pairwise(edges):
+        means: list[Any] = [(0.0, 0.0)] * len(actors)
+        for minute, until in pairwise(sorted({0, *due, now.minutes})):
             if market and minute in due:
                 self._run(market, market.control(now), now, due.index(minute), minute)
-            for population, mean in zip(populations, means, strict=True):
-                drawn = population.operate(now, (until - minute) / 60)
-                mean += np.multiply(drawn, (until - minute) / now.minutes)
-        for population, mean in zip(populations, means, strict=True):
-            population.power_kw, population.reactive_kvar = mean
+            share = (until - minute) / now.minutes
+            for i, each in enumerate(actors):
+                kw, kvar = each.act(now, (until - minute) / 60)
+                means[i] = means[i][0] + kw * share, means[i][1] + kvar * share
+        for each, mean in zip(actors, means, strict=True):
+            each.power_kw, each.reactive_kvar = mean
 
-
-def _answering_for(
-    market: Market[Any], method: str, now: Conditions
-) -> AbstractContextManager[None]:
-    """An error in a user's market is bad input. One in a built-in market keeps its traceback."""
-    if market.kind:
-        return nullcontext()
-    return blamed_on(f"markets.{market.name}", f"{type(market).__name__}.{method}", now.round)
+    def _answering_for(self, market: Market[Any], method: str) -> AbstractContextManager[None]:
+        """An error in a user's market is bad input. One in ours keeps its traceback."""
+        if market.kind:
+            return nullcontext()
+        return users_code(
+            self._model, f"markets.{market.name}", f"{type(market).__name__}.{method}"
+        )

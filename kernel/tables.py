@@ -193,6 +193,21 @@ DISTURBANCES = Table(
     "The disturbances in force in each round",
     (ROUND, Column("name", "text", "Its name in the scenario"), Column("kind", "text", "Its kind")),
 )
+CHANGES = Table(
+    "changes",
+    "What was changed from outside, entered in the round from which it holds; only if anything was",
+    (
+        ROUND,
+        Column("agent_id", "text", "The agent; empty for an input that was overridden"),
+        Column("change", "text", "`joined`, `left`, or the attribute or input that was set"),
+        Column("value", "float", "What it was set to; NaN for `None`"),
+    ),
+)
+ADDED = Table(
+    "added_populations",
+    "The populations of the agents that were made by hand; only if any were",
+    (ROUND, POPULATION, Column("settings", "text", "Its scenario table, as JSON")),
+)
 COMMON = (
     DISTURBANCES,
     AGENTS,

@@ -1,55 +1,94 @@
-"""Which aggregator each device belongs to: the one on its bus."""
+"""Devices that are steered and paid for by the aggregator on their bus."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints, joined, sum_by
+from gridbazaar.environment.arrays import joined
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.kernel.population import Population
+from gridbazaar.kernel.agent import Agent
+from gridbazaar.kernel.cells import Cell
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population, addresses
+from gridbazaar.markets.roles import Customer, Party
 
-Reading = Callable[[Any], Floats]  # of a population, with an entry for each device
+
+class Steered(Customer):
+    many = True
+    aggregator = Cell("The address of its aggregator", "int")
+
+    steered_by: ClassVar[str]
+    """The kind of that aggregator."""
+
+    @property
+    def drawing_kw(self) -> Any:
+        """What its meter shows at this moment."""
+        return self.power_kw
 
 
-class Fleets:
-    """Sets each device population's `aggregator` column."""
+class Aggregator(Party):
+    """Of its devices it knows who they are, their meter, and their messages."""
 
-    def __init__(
-        self, aggregators: Sequence[Population[Any]], devices: Sequence[Any], kind: str
-    ) -> None:
-        self._devices = devices
-        on_bus: dict[int, int] = {}
-        for each in aggregators:
-            for bus, number in zip(each.bus.tolist(), each.numbers.tolist(), strict=True):
-                if on_bus.setdefault(bus, number) != number:
-                    raise InputError(f"two of kind {kind} are on bus {bus}. Give each its own.")
-        for units in devices:
-            if strays := set(units.bus.tolist()) - on_bus.keys():
-                raise InputError(
-                    f"agents.{units.name} is on bus {min(strays)}, where there is no {kind}. "
-                    "Add one there, or move them."
-                )
-            units.aggregator = np.array([on_bus[bus] for bus in units.bus.tolist()])
+    meter: "Meter"
 
-    def units(self, aggregators: Population[Any]) -> list[Ints]:
-        """The numbers of each one's devices."""
-        return [
-            joined(d.numbers[d.aggregator == number] for d in self._devices)
-            for number in aggregators.numbers
+    def begin_round(self, now: Conditions) -> None:
+        super().begin_round(now)
+        self.meter = Meter(self)
+
+
+class Meter:
+    """The one meter in front of an aggregator's devices."""
+
+    def __init__(self, aggregator: Aggregator) -> None:
+        devices, own = aggregator.model.playing(Steered), aggregator.address
+        self._wired = [
+            (each.population, np.flatnonzero(each.aggregator == own)) for each in devices
         ]
+        self._wired = [(population, rows) for population, rows in self._wired if rows.size]
+        self.addresses = addresses(self._devices())
 
-    def meter(self, aggregators: Population[Any]) -> Callable[[Reading], Floats]:
-        """What totals a reading of the devices for each of these aggregators."""
-        wired = [
-            (d, mine) for d in self._devices if (mine := aggregators.holds(d.aggregator)).any()
-        ]
+    @property
+    def now_kw(self) -> float:
+        return float(sum(each.drawing_kw.sum() for each in self._devices()))
 
-        def total(read: Reading) -> Floats:
-            parts = (
-                sum_by(aggregators.rows(d.aggregator[mine]), read(d)[mine], aggregators.count)
-                for d, mine in wired
+    @property
+    def round_kva(self) -> complex:
+        """The mean over the round."""
+        return complex(sum(each.drawn_kva.sum() for each in self._devices()))
+
+    def _devices(self) -> Iterator[Steered]:
+        return (population.view(rows) for population, rows in self._wired)
+
+
+def join_fleet(population: Population) -> None:
+    """Give devices the aggregator on their bus, and refuse a second aggregator there."""
+    steered = issubclass(population.kind, Steered)
+    kind = population.kind.steered_by if steered else population.kind.kind
+    on_bus = _aggregators(population.model, kind)
+    if steered:
+        if strays := set(population.bus.tolist()) - on_bus.keys():
+            raise InputError(
+                f"agents.{population.name} is on bus {min(strays)}, where there is no {kind}. "
+                "Add one there, or move them."
             )
-            return sum(parts, np.zeros(aggregators.count))
+        population.aggregator[:] = [on_bus[bus] for bus in population.bus.tolist()]
+        return
+    for bus, address in zip(population.bus.tolist(), population.numbers.tolist(), strict=True):
+        if on_bus.get(bus, address) != address:
+            raise InputError(f"two of kind {kind} are on bus {bus}. Give each its own.")
 
-        return total
+
+def refuse_to_abandon_fleet(aggregator: Agent) -> None:
+    model = aggregator.model
+    wired = joined(p.numbers[p.aggregator == aggregator.address] for p in model.having(Steered))
+    if left := np.setdiff1d(wired, list(model.leaving)).size:
+        raise InputError(f"{left} devices would have no aggregator. Remove them first.")
+
+
+def _aggregators(model: Model, kind: str) -> dict[int, int]:
+    """The address of the first on each bus."""
+    numbers = joined(each.numbers for each in model.having(Aggregator) if each.kind.kind == kind)
+    numbers = np.setdiff1d(numbers, list(model.leaving)).astype(np.int64)[::-1]
+    return dict(zip(model.agent_buses[numbers].tolist(), numbers.tolist(), strict=True))

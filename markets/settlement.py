@@ -6,39 +6,42 @@ from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.party import Parties
-from gridbazaar.agents.wholesale import Wholesale
-from gridbazaar.environment.arrays import Bools, Floats, Ints
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.environment import Conditions
-from gridbazaar.kernel.population import Population, World
-from gridbazaar.kernel.tables import PRICES
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.limits import Limit
+from gridbazaar.kernel.agent import Agent
+from gridbazaar.kernel.journal import Journal
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.tables import LIMITS, PRICES
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.roles import Traders
+from gridbazaar.markets.roles import MainGrid, Operator, Party, Trader
 
-Bills = Sequence[tuple[Population[Any], Floats]]  # each population's energy, in kWh
+Bills = Sequence[tuple[Agent, Any]]  # each one's energy, in kWh
 
 
 def record_plain_prices(
-    world: World, market: str, buses: Ints, price_per_mwh: Floats | float, cleared: Bools | bool
+    model: Model, market: str, buses: Ints, price_per_mwh: Floats | float, cleared: Bools | bool
 ) -> Prices:
     """Enter prices that have no network parts."""
     prices = Prices.uniform(price_per_mwh, buses.size)
-    world.journal.add(PRICES, market=market, bus=buses, cleared=cleared, **asdict(prices))
+    model.journal.add(PRICES, market=market, bus=buses, cleared=cleared, **asdict(prices))
     return prices
 
 
-def or_wholesale(world: World, market: str, prices: Prices | None, now: Conditions) -> Prices:
+def or_wholesale(model: Model, market: str, prices: Prices | None, now: Conditions) -> Prices:
     """A market that has no result bills at the wholesale price."""
-    buses = world.environment.grid.buses
-    return prices or record_plain_prices(world, market, buses, now.wholesale_per_mwh, False)
+    buses = model.environment.grid.buses
+    return prices or record_plain_prices(model, market, buses, now.wholesale_per_mwh, False)
 
 
-def close_books(market: str, dso: DSO, prices: Prices, now: Conditions, import_mw: float) -> None:
+def close_books(
+    market: str, dso: Operator, prices: Prices, now: Conditions, import_mw: float
+) -> None:
     """Bill the energy that no other market has. The DSO buys what is left of the import."""
-    world = dso.world
-    customers: list[Population[Any]] = [*world.of_kind(Traders), *world.of_kind(Parties)]
-    sold_kwh = Wholesale.of(world).unbilled_kwh(now.hours)[0]
+    model = dso.model
+    customers: list[Agent] = [*model.playing(Trader), *model.playing(Party)]
+    sold_kwh = model.operator(MainGrid).unbilled_kwh(now.hours)
     bills = [(each, each.unbilled_kwh(now.hours)) for each in customers]
     bought_kwh = 1000 * import_mw * now.hours - sold_kwh
     bill_at_bus_prices(market, dso, bills, prices, bought_kwh, now.wholesale_per_mwh)
@@ -46,20 +49,47 @@ def close_books(market: str, dso: DSO, prices: Prices, now: Conditions, import_m
 
 def bill_at_bus_prices(
     market: str,
-    dso: DSO,
+    dso: Operator,
     bills: Bills,
     prices: Prices,
     bought_kwh: float,
     wholesale_per_mwh: float,
 ) -> None:
     """The DSO buys `bought_kwh` from the main grid, and keeps the surplus."""
-    grid, imported_kwh = dso.world.environment.grid, np.array([bought_kwh])
-    import_bill = imported_kwh * wholesale_per_mwh / 1000
-    kept_kwh, surplus = imported_kwh.copy(), -import_bill
-    for population, energy_kwh in bills:
-        bill = energy_kwh * prices.price_per_mwh[grid.positions(population.bus)] / 1000
-        population.pay(market, energy_kwh, 0.0 - bill)
-        kept_kwh -= energy_kwh.sum()
+    grid, import_bill = dso.model.environment.grid, bought_kwh * wholesale_per_mwh / 1000
+    kept_kwh, surplus = bought_kwh, -import_bill
+    for each, energy_kwh in bills:
+        bill = energy_kwh * prices.price_per_mwh[grid.positions(np.atleast_1d(each.bus))] / 1000
+        each.pay(market, energy_kwh, 0.0 - (bill if each.many else bill[0]))
+        kept_kwh -= np.sum(energy_kwh)
         surplus += bill.sum()
-    Wholesale.of(dso.world).pay(market, -imported_kwh, import_bill)
+    dso.model.operator(MainGrid).pay(market, -bought_kwh, import_bill)
     dso.pay(market, kept_kwh, surplus)
+
+
+def record_prices(
+    journal: Journal, market: str, grid: Grid, prices: Prices, load_mva: Phasors, **more: Floats
+) -> None:
+    """Those of a clearing on the network, with the net load by bus that it planned."""
+    journal.add(
+        PRICES,
+        market=market,
+        bus=grid.buses,
+        cleared=~grid.dead,
+        planned_mw=load_mva.real,
+        planned_mvar=load_mva.imag,
+        **asdict(prices),
+        **more,
+    )
+
+
+def record_limit(journal: Journal, market: str, limit: Limit, shadow_price: float) -> None:
+    journal.add(
+        LIMITS,
+        market=market,
+        kind=limit.kind,
+        element=limit.element,
+        bound=limit.bound,
+        unit=limit.unit,
+        shadow_price=shadow_price,
+    )

@@ -1,104 +1,183 @@
 """The Mesa model of a scenario."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
+from numbers import Real
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
-import mesa
 import pandas as pd
+from pandapower.topology import create_nxgraph
 from threadpoolctl import ThreadpoolController
 
-from gridbazaar.agents.load import FixedLoads
+from gridbazaar.agents.load import FixedLoad
 from gridbazaar.environment.errors import InputError, located, suggest
 from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
-from gridbazaar.kernel.decisions import Strategies
+from gridbazaar.environment.inputs.weather import PLAUSIBLE
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.errors import retries_told_to
 from gridbazaar.kernel.journal import Journal, Rows
 from gridbazaar.kernel.mailbox import Mailbox
-from gridbazaar.kernel.population import World
 from gridbazaar.kernel.scheduler import Scheduler
-from gridbazaar.kernel.settings import KindSettings, StrategySettings
+from gridbazaar.kernel.settings import Settings
 from gridbazaar.kernel.tables import COMMON
 from gridbazaar.simulation.scenario.coupling import open_markets
 from gridbazaar.simulation.scenario.disturbances import Disturbances
 from gridbazaar.simulation.scenario.environment import build_environment
-from gridbazaar.simulation.scenario.kinds import market_for, population_for, strategy_for
+from gridbazaar.simulation.scenario.kinds import AGENT_KINDS, agent_for, market_for
+from gridbazaar.simulation.scenario.populating import add_by_hand, populate
 from gridbazaar.simulation.scenario.study import Study
 from gridbazaar.simulation.store.arrow import ArrowTables
+from gridbazaar.simulation.store.contents import Recorded
+from gridbazaar.simulation.store.recorder import Recorder
+
+A = TypeVar("A")
+
+# What `override` takes, each with its bounds.
+INPUTS = {
+    **dict.fromkeys(("outdoor_c", "forecast_outdoor_c"), PLAUSIBLE["outdoor_c"]),
+    **{name: (0.0, PLAUSIBLE[name][1]) for name in ("ghi_w_m2", "wind_m_s")},
+    **dict.fromkeys(("wholesale_per_mwh", "forecast_per_mwh"), (-1e6, 1e6)),
+    "load_factor": (0.0, 1e6),
+    "substation_vm_pu": (0.5, 1.5),
+}
 
 
-class GridModel(mesa.Model):  # type: ignore[misc]
-    """Each `step` is one round. `round` is the number of rounds done."""
+class GridModel(Recorded):
+    """Each `step` is one round."""
 
     def __init__(self, study: Study) -> None:
-        super().__init__(rng=study.scenario.seed)
+        scenario, journal = study.scenario, Journal()
+        super().__init__(scenario.seed, journal, Mailbox(scenario.messages, scenario.seed, journal))
         self.study = study
-        self.round = 0
-        try:
-            with located(study.origin):
-                self._assemble()
-        finally:
-            # Mesa 3.3 keeps every model alive in this registry.
-            getattr(mesa.Agent, "_ids", {}).pop(self, None)
-        self._threads = ThreadpoolController()
-        self.setup_rows = self.world.journal.take()
+        with located(study.origin):
+            self._assemble()
+        self.acting, self.setup_rows = False, journal.take()
         self.latest_rows: dict[str, list[Rows]] = {}
+        self._later_rows: dict[str, list[Rows]] = {}
+        self._overrides: dict[str, float | None] = {}
+        self._recorder: Recorder | None = None
 
     def step(self) -> None:
-        scenario, journal = self.study.scenario, self.world.journal
+        scenario, journal = self.study.scenario, self.journal
         if self.round == scenario.time.rounds:
             raise InputError(f"all {self.round} rounds have run. Raise time.rounds for more.")
-        details = {table.detail for table in journal.tables.values() if table.detail}
+        if self._scheduler.broken:
+            raise InputError(f"round {self.round} broke off halfway. Build the model anew.")
         thinned = self.round % scenario.record.every_rounds != 0
+        details = {"history", *(table.detail for table in journal.tables.values() if table.detail)}
         journal.left_out = frozenset(details if thinned else scenario.record.skip)
         # The matrices are small: more threads only slow them, and would change their rounding.
-        with self._threads.limit(limits=1, user_api="blas"), retries_told_to(journal.event):
+        with _threads().limit(limits=1, user_api="blas"), retries_told_to(journal.event):
             self._scheduler.run_round(self.round)
         self.latest_rows = journal.take()
+        for name, rows in self.latest_rows.items():
+            if journal.tables[name].columns[0].name != "round":
+                self._later_rows.setdefault(name, []).extend(rows)
         self.round += 1
-        self.running = self.round < scenario.time.rounds
+        self.running, journal.round = self.round < scenario.time.rounds, self.round
+        if self._recorder:
+            self._recorder.add_round(self.latest_rows)
+
+    def keep_folder(self, out: Path, open_run: Callable[[Path], Any]) -> None:
+        self._recorder, self._open_run = Recorder.open(self, out), open_run
+
+    def finish(self) -> Any:
+        """Close the run folder with the rounds so far, and return its `Run`."""
+        if self._recorder is None:
+            raise InputError(
+                "this model keeps no run folder, and nor does a copy of any. "
+                "Make it with gridbazaar.build(scenario, out=FOLDER)."
+            )
+        self.running = False
+        return self._open_run(self._recorder.finish(failed=self._scheduler.broken))
 
     def table(self, name: str) -> pd.DataFrame:
         """The latest round's rows of one of the run's tables, or all of one that has no rounds."""
-        tables = self.world.journal.tables
+        tables = self.journal.tables
         if name not in tables:
             raise InputError(f"there is no table '{name}'. {suggest(name, tables)}")
-        rows = [*self.latest_rows.get(name, [])]
+        rows = self._later_rows.get(name) or self.latest_rows.get(name, [])
         if self.round <= 1 or tables[name].columns[0].name != "round":
             rows = self.setup_rows.get(name, []) + rows
-        frame = ArrowTables(self.world).convert(tables[name], rows).to_pandas()
+        frame = ArrowTables(self).convert(tables[name], rows).to_pandas()
         return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
 
+    def override(self, **inputs: float | None) -> None:
+        """Replace inputs from the next round, each until it is set to `None`."""
+        if self.under_way:
+            raise InputError("override cannot be called within a round. Call it in step().")
+        for name, value in inputs.items():
+            if name not in INPUTS:
+                raise InputError(f"override: '{name}' is not an input. {suggest(name, INPUTS)}")
+            least, most = INPUTS[name]
+            if value is not None and not (isinstance(value, Real) and least <= value <= most):
+                raise InputError(
+                    f"override: {name} must be None, or a number from {least:g} to {most:g}, "
+                    f"not {value!r}."
+                )
+        try:
+            self._set_inputs(inputs)
+        except InputError:
+            self._set_inputs({name: self._overrides.get(name) for name in inputs})
+            raise
+        self._overrides |= inputs
+        for name, value in inputs.items():
+            self.note_change("", name, value)
+
+    @property
+    def graph(self) -> Any:
+        """The feeder as a new networkx graph of its buses, with the switches as they now stand."""
+        return create_nxgraph(self.environment.grid.net, multi=False)
+
+    def operator(self, role: Callable[..., A]) -> A:
+        if not self.playing(role):
+            kind = next(each for each in AGENT_KINDS.values() if issubclass(each, cast(type, role)))
+            self._populate(kind, kind.kind, kind.settings_class.model_validate({"kind": kind.kind}))
+        return self.playing(role)[0]
+
+    def add_by_hand(self, agent: Any, keys: dict[str, Any]) -> None:
+        add_by_hand(self, agent, keys, self.study.plugins)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps no run folder, and no temporary files."""
+        return vars(self) | {"study": replace(self.study, spool=None)}
+
+    def _set_inputs(self, inputs: Mapping[str, float | None]) -> None:
+        for name, value in inputs.items():
+            self.environment.override(name, value, self.round + self.observing)
+        for market in self.markets:
+            with located(f"override: markets.{market.name}"):
+                market.check_inputs()
+
     def _assemble(self) -> None:
-        scenario, journal = self.study.scenario, Journal()
+        scenario, plugins = self.study.scenario, self.study.plugins
         with located("agents"):
             refuse_above(MOST_AGENTS, sum(s.headcount for s in scenario.agents.values()), "agents")
-        journal.declare(*COMMON)
-        self.world = world = World(
-            self, build_environment(scenario, journal), scenario.seed, journal
-        )
-        disturbances = Disturbances(scenario.disturbances, world)
+        self.journal.declare(*COMMON)
+        self.environment = build_environment(scenario, self.journal)
+        disturbances = Disturbances(scenario.disturbances, self)
         with located("grid.source"):
             for element in ("load", "sgen"):
-                if world.environment.grid.nominal_mva(element)[0].size:
-                    FixedLoads(element, world)
+                if self.environment.grid.nominal_mva(element)[0].size:
+                    self._populate(FixedLoad, element, Settings())
         for name, settings in scenario.agents.items():
             with located(f"agents.{name}", type(settings).model_fields):
-                self._populate(name, settings)
-        makers = {n: market_for(dict(t), self.study.plugins) for n, t in scenario.markets.items()}
-        markets = open_markets(scenario.markets, makers, world)
-        if len(set(world.agent_ids)) < len(world.agent_ids):
-            twice = Counter(world.agent_ids).most_common(1)[0][0]
+                self._populate(agent_for(dict(settings), plugins), name, settings)
+        makers = {n: market_for(dict(t), plugins) for n, t in scenario.markets.items()}
+        open_markets(scenario.markets, makers, self)
+        if len(set(self.agent_ids)) < len(self.agent_ids):
+            twice = Counter(self.agent_ids).most_common(1)[0][0]
             raise InputError(f"agents: two agents would be called '{twice}'. Rename a population.")
         disturbances.meet_agents()
-        for population in world.populations.values():
+        for population in self.populations.values():
             population.introduce()
-        mailbox = Mailbox(scenario.messages, scenario.seed, journal)
-        self._scheduler = Scheduler(world, mailbox, markets, disturbances)
+        self._scheduler = Scheduler(self, disturbances)
 
-    def _populate(self, name: str, settings: KindSettings) -> None:
-        maker = population_for(dict(settings), self.study.plugins)
-        population = maker(name, settings, self.world)
-        if isinstance(settings, StrategySettings) and settings.strategy:
-            strategy = strategy_for(settings.strategy, maker, self.study.plugins)
-            population.strategies = Strategies(
-                population.agents, strategy, settings.strategy_options
-            )
+    def _populate(self, kind: type[Agent], name: str, settings: Settings) -> None:
+        populate(self, kind, name, settings, self.study.plugins)
+
+
+_threads = cache(ThreadpoolController)

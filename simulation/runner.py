@@ -44,6 +44,7 @@ def carry_on(folder: Path, on_round: OnRound | None = None) -> None:
             return
         model = GridModel(_study_of(folder, manifest))
         manifest = manifest or _lost_manifest(model, folder)
+        model.mailbox.draws_in_order = manifest["format_version"] == 1
         manifest = _catch_up(model, folder, manifest, on_round)
         recorder = Recorder(model, folder, manifest, lock.pop_all())
     _record(model, recorder, on_round)

@@ -1,26 +1,16 @@
 """A fleet's hourly model, and the programme that its aggregator plans with."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.devices.buildings import Rooms, temperature_after_c
 from gridbazaar.environment.devices.storage import Store
-from gridbazaar.markets.messages import BuildingReport, VehicleReport
-from gridbazaar.markets.programme import Builder, Programme
+from gridbazaar.markets.dayahead.messages import BuildingReport, VehicleReport
+from gridbazaar.markets.dayahead.roles import Fleet
+from gridbazaar.markets.programme import Builder
 
 _SLACK_KWH = 1e-3
 _SAWTOOTH_SHARE = 0.6  # half of it, and a tenth for the error of the fitted model
-
-
-@dataclass(frozen=True)
-class Fleet:
-    """`usual_kw` is what it draws if it ignores prices. `relaxed` names what had to give way."""
-
-    programme: Programme
-    usual_kw: Floats
-    relaxed: str = ""
 
 
 def fit_buildings(homes: BuildingReport, outdoor_c: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.devices.storage import Store
-from gridbazaar.markets.messages import Flexibility
+from gridbazaar.markets.p2p.messages import Flexibility
 
 _PARTS = [field.name for field in fields(Flexibility)][2:]
 
@@ -14,10 +14,16 @@ _PARTS = [field.name for field in fields(Flexibility)][2:]
 class Reports:
     """The latest report of each unit. One that has never reported is not counted."""
 
-    def __init__(self, units: Ints, slots: int) -> None:
-        self._units = units
-        self._heard = np.zeros(units.size, dtype=bool)
-        self._parts = {name: np.zeros((units.size, slots)) for name in _PARTS}
+    def __init__(self, slots: int) -> None:
+        self._units, self._heard = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=bool)
+        self._parts = {name: np.zeros((0, slots)) for name in _PARTS}
+
+    def follow(self, units: Ints) -> None:
+        """Forget those that have left, and make room for those that have joined."""
+        if not np.array_equal(units, self._units):
+            kept, new = np.isin(self._units, units), np.isin(units, self._units, invert=True).sum()
+            self._units, self._heard = units, np.pad(self._heard[kept], (0, new))
+            self._parts = {n: np.pad(p[kept], ((0, new), (0, 0))) for n, p in self._parts.items()}
 
     def enter(self, report: Flexibility) -> None:
         places = np.searchsorted(self._units, report.sender)

@@ -33,7 +33,7 @@ def simulate_net_loads_kw(
             bought_kw = risk_neutral_kw(net_kw[:, :, :first], buy - day_ahead, day_ahead - sell)
         batch_kw = net_kw[:, :, first : first + _BATCH_DAYS]
         rows = homes * batch_kw.shape[2]
-        tasks = draw_tasks(rows)
+        tasks = draw_tasks(batch_kw.shape[2])
         left = tasks.slots.copy()
         for slot in range(slots):
             running = awake(tasks, left, slot)

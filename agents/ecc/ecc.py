@@ -1,35 +1,33 @@
 """The energy consumption controller of each household (Nematkhah et al., 2021)."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from gridbazaar.agents.ecc import hvac_plan, purchase
-from gridbazaar.agents.ecc.choices import chosen_appliances, chosen_offers
 from gridbazaar.agents.ecc.earlier_days import simulate_net_loads_kw
-from gridbazaar.agents.ecc.household import Household, Households
+from gridbazaar.agents.ecc.household import Household
 from gridbazaar.agents.ecc.scheduling import awake, choose_tasks
-from gridbazaar.agents.ecc.settings import ECCSettings, MicrogridSettings
-from gridbazaar.environment.arrays import Bools, Floats, Ints, stream
+from gridbazaar.agents.ecc.settings import ECCSettings
+from gridbazaar.environment.arrays import Floats, Ints, stream
 from gridbazaar.environment.devices.buildings import power_to_reach_kw
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.answers import Block, Blocks, Flags, Numbers
+from gridbazaar.kernel.cells import Cell, Parameter, State
+from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Cell, Parameter, State, World
-from gridbazaar.markets.messages import (
-    Award,
-    Demand,
-    Offer,
-    Schedule,
-    Shortage,
-    StandingOffers,
-    Tariff,
-)
+from gridbazaar.markets.messages import Award, Demand, Offer, Schedule
 from gridbazaar.markets.microgrid import game
+from gridbazaar.markets.microgrid.messages import Shortage, StandingOffers, Tariff
 
 
 class ECC(Household):
     """With no day-ahead prices it buys nothing, holds its setpoint and delays no task."""
 
-    kind = "ecc"
-    discomfort_per_mwh_per_kw = Parameter("The rise of its marginal discomfort")
+    kind, settings_class = "ecc", ECCSettings
+
+    discomfort_per_mwh_per_kw = Parameter("The rise of its marginal discomfort", settable=(0, 1e6))
     slope_below_c_per_price = State(
         "K1: °C of setpoint for each unit of price under the day's mean"
     )
@@ -42,34 +40,69 @@ class ECC(Household):
     curtailment_income = State("What it was paid for that curtailment")
     curtailable_kw = Cell("In a shortage: the most that it can offer")
     buy_price_per_mwh = Cell("The DNO's buying price in this round, as it has it")
+    playing = Cell("Whether it offers in this round's game", "bool")
+    _informed = Cell("Whether today's day-ahead prices came", "bool")
+    _day_plan = Cell("By slot: P1's setpoint and power, and the purchase")
+    _planned_for_c = Cell("The desired temperature with which it made that plan")
+    _floor_per_mwh = Cell("Eq. 11: its marginal discomfort before it curtails")
+    _rivals_kw = Cell("By price tick: the others' offers, as it last heard them")
+    _standing = Cell("The tick and the kW of its own offer as it last heard it; NaN before that")
+    _stakes: game.Stakes | None = None
 
+    @decision("microgrid")
+    def purchase(self, now: Conditions) -> Floats:
+        """kW for each round of the day: what has the least CVaR over simulated earlier days."""
+        if not self._informed.any():
+            return np.zeros((self.bus.size, now.day.slots))
+        return np.asarray(self.population.whole._choose_purchase_kw()[self.row])
 
-class ECCs(Households):
-    member = ECC
-    settings_class = ECCSettings
-    needs_market = "microgrid"
-    decisions = dict.fromkeys(("purchase", "setpoint", "run_appliances", "offer"), "microgrid")
+    @decision("microgrid")
+    def setpoint(self, now: Conditions) -> Any:
+        """That of its day-ahead plan, which follows the price. It moves with the desired one."""
+        if now.day != self.day:
+            return self.setpoint_c
+        return self.sign * self._day_plan[:, 0, now.slot] + (self.setpoint_c - self._planned_for_c)
 
-    def __init__(self, name: str, settings: ECCSettings, world: World) -> None:
-        super().__init__(name, settings, world)
+    @decision("microgrid")
+    def run_appliances(self, now: Conditions) -> dict[str, Any]:
+        """P2: which of the tasks that are awake run now."""
+        if now.day != self.day:
+            return {}
+        tasks, (day_ahead, *_) = self.tasks, self._prices
+        running = known = awake(tasks, self.slots_left, now.slot)
+        if self._market.settings.schedule_appliances:
+            spare_kw = self.pv_kw + self._day_plan[:, 2, now.slot] - self.hvac_kw
+            prices = day_ahead, self.buy_price_per_mwh, self._sell_per_mwh[self.row]
+            chosen = choose_tasks(tasks, self.slots_left, now.slot, spare_kw, *prices)
+            running = np.where(self._informed[:, None], chosen, known)
+        return dict(zip(self._appliances, np.ma.array(running, mask=~known).T, strict=True))
+
+    @decision("microgrid")
+    def offer(self, now: Conditions) -> Block:
+        """P3: its best response to the offers that it last heard. It moves only to gain."""
+        if self._stakes is None:
+            return Block(0.0, 0.0)
+        tick, quantity_kw = np.nan_to_num(self._standing).T
+        best, gain_per_h = self._respond(self._rivals_kw, tick.astype(np.int64), quantity_kw)
+        moves = (gain_per_h > game.INDIFFERENT_PER_H) | np.isnan(self._standing[:, 0])
+        price = self._stakes.price_per_mwh(np.where(moves, best.tick, tick))
+        return Block(np.where(moves, best.quantity_kw, quantity_kw), price)
+
+    def equip(self) -> None:
+        super().equip()
         self.discomfort_per_mwh_per_kw = self.drawn("discomfort_per_mwh_per_kw")
-        self.slope_below_c_per_price, self.slope_above_c_per_price = np.zeros((2, self.count))
-        self.planned_setpoint_c, self.planned_hvac_kw, self.purchased_kw = np.zeros((3, self.count))
-        self.curtailed_kw, self.discomfort, self.curtailment_income = np.zeros((3, self.count))
 
-    def open_market(self, rules: MicrogridSettings, mgo: Ints) -> None:
-        self._rules, self._mgo = rules, mgo
+    def open_day(self, now: Conditions) -> None:
+        super().open_day(now)
+        self._informed, self._prices = False, (np.zeros(now.day.slots),) * 3
+        self._plan_hvac()
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
-        self.curtailed_kw, self.discomfort, self.curtailment_income = np.zeros((3, self.count))
-        self.curtailable_kw: Floats = np.zeros(self.count)
-        self.playing: Ints = np.zeros(0, dtype=np.int64)
-        self._stakes: game.Stakes | None = None
+        self.curtailed_kw = self.discomfort = self.curtailment_income = self.curtailable_kw = 0.0
+        self.playing, self._stakes = False, None
 
     def plan_and_buy(self, post: Post) -> None:
-        self._informed: Bools = np.zeros(self.count, dtype=bool)
-        self._prices = (np.zeros(self.day.slots),) * 3
         for rows, tariff in post.receive(Tariff, self):
             self._informed[rows] = True
             self._prices = (
@@ -77,136 +110,133 @@ class ECCs(Households):
                 tariff.buy_per_mwh[0],
                 tariff.sell_per_mwh[0],
             )
-        self._plan_hvac()
-        self._bought_kw = np.zeros((self.count, self.day.slots))
-        if self._informed.any():
-            self._bought_kw = self._choose_purchase_kw() * self._informed[:, None]
-        informed = np.flatnonzero(self._informed)
-        self._bought_kw[informed] = self.strategies.numbers(
-            "purchase", post.now, self._bought_kw[informed], least=0.0, rows=informed
-        )
-        post.send(
-            Schedule(self.numbers[self._informed], self._mgo, self._bought_kw[self._informed])
-        )
+            self._plan_hvac()
+        home = self.among(self._informed)
+        bought_kw = home.decide("purchase", post.now, Numbers(0.0, size=self.day.slots))
+        self._day_plan[self._informed, 2] = bought_kw
+        post.send(Schedule(home.address, self._market.mgo.address, bought_kw))
 
     def schedule_and_report(self, post: Post, final: bool = True) -> None:
         """Without the real-time prices, it goes by those that were expected a day ahead.
 
-        A strategy is asked only for the `final` schedule.
+        A user's code is asked only for the `final` schedule.
         """
-        now, slot, (day_ahead, *expected) = post.now, self.slot, self._prices
-        buy, sell = (np.full(self.count, prices[slot]) for prices in expected)
+        now, tasks = post.now, self.tasks
+        buy, sell = (np.full(self.bus.size, prices[now.slot]) for prices in self._prices[1:])
         for rows, tariff in post.receive(Tariff, self):
             buy[rows], sell[rows] = tariff.buy_per_mwh[:, 0], tariff.sell_per_mwh[:, 0]
-        self.buy_price_per_mwh = buy
-        wanted_c = self.sign * self._plan.setpoint_c[:, slot]
-        if final:
-            wanted_c = self.strategies.numbers("setpoint", now, wanted_c, self.min_c, self.max_c)
+        self.buy_price_per_mwh, self._sell_per_mwh = buy, sell
+        band = Numbers(self.min_c, self.max_c)
+        wanted_c = self.decide("setpoint", now, band) if final else self.setpoint(now)
         # The plan kept clear of the band's edges in the forecast weather, and this is the real one.
         homes, outdoor_c = self.homes, self.sign * now.outdoor_c
         bounds_c = hvac_plan.setpoint_bounds_c(homes, outdoor_c, now.hours)
         setpoint_c = np.clip(self.sign * wanted_c[:, None], *bounds_c)
         self.planned_setpoint_c = self.sign * setpoint_c[:, 0]
-        self.planned_hvac_kw = self._plan.power_kw[:, slot]
+        self.planned_hvac_kw = self._day_plan[:, 1, now.slot]
         self.hvac_kw = hvac_plan.thermostat_kw(
             homes, self.sign * self.indoor_c[:, None], setpoint_c, outdoor_c, now.hours
         )[:, 0]
-        self.running = awake(self.tasks, self.slots_left, slot)
-        if self._rules.schedule_appliances:
-            spare_kw = self.pv_kw + self._bought_kw[:, slot] - self.hvac_kw
-            chosen = choose_tasks(self.tasks, self.slots_left, slot, spare_kw, day_ahead, buy, sell)
-            self.running[self._informed] = chosen[self._informed]
-        if final:
-            self.running = chosen_appliances(self, now)
-        post.send(Demand(self.numbers, self._mgo, *self.drawing()))
+        flags = Flags(list(self._appliances), awake(tasks, self.slots_left, now.slot))
+        chosen = (
+            self.decide("run_appliances", now, flags)
+            if final
+            else flags.stack(self.run_appliances(now), self.bus.size)
+        )
+        self.running = chosen | flags.due & (now.slot + self.slots_left > tasks.deadline)
+        post.send(Demand(self.address, self._market.mgo.address, *self.drawing()))
 
     def consider_shortage(self, post: Post) -> None:
         """Eqs. 11-13: it plays if its setpoint is raised and the price can repay its discomfort."""
-        rules, now, homes = self._rules, post.now, self.homes
+        rules, now = self._market.settings, post.now
         for rows, shortage in post.receive(Shortage, self):
-            self._stakes = stakes = game.Stakes(
-                float(shortage.power_kw[0]),
-                float(shortage.price_per_mwh[0]),
-                rules.price_ticks,
-                rules.quantity_tick_kw,
-            )
-            raised_c, slope = (
-                self.sign * (self.planned_setpoint_c - self.setpoint_c),
-                self.slope_above_c_per_price,
-            )
-            willing = (raised_c > 1e-9) & (slope > 0)
-            floor_per_mwh = np.divide(raised_c, slope, out=np.zeros(self.count), where=willing)
+            power_kw, price = float(shortage.power_kw[0]), float(shortage.price_per_mwh[0])
+            self._stakes = game.Stakes(power_kw, price, rules.price_ticks, rules.quantity_tick_kw)
+            raised_c = self.sign * (self.planned_setpoint_c - self.setpoint_c)
+            willing = (raised_c > 1e-9) & ((slope := self.slope_above_c_per_price) > 0)
+            self._floor_per_mwh = np.divide(raised_c, slope, out=0 * slope, where=willing)
             bearable_kw = power_to_reach_kw(
-                homes.rooms,
-                self.sign * self.indoor_c[:, None],
-                homes.max_c,
-                self.sign * now.outdoor_c,
-                now.hours,
+                self.rooms, self.indoor_c, self.lazy_c, now.outdoor_c, now.hours
             )
-            most_kw = self.hvac_kw - np.maximum(self.least_kw, bearable_kw[:, 0])
-            self.curtailable_kw, self.buy_price_per_mwh[rows] = most_kw, stakes.buy_per_mwh
-            segment_kw = np.maximum(self.rated_kw - self.least_kw, 1e-9) / game.SEGMENTS
-            columns = (most_kw, floor_per_mwh, self.discomfort_per_mwh_per_kw, segment_kw)
-            self._as_players = game.Players(*(column[:, None] for column in columns))
-            willing |= self.strategies.decides("offer")
-            willing &= (most_kw >= stakes.quantity_tick_kw) & (floor_per_mwh < stakes.buy_per_mwh)
-            self.playing = rows[willing[rows]]
+            self.curtailable_kw = self.hvac_kw - np.maximum(self.least_kw, bearable_kw)
+            self.buy_price_per_mwh[rows] = price
+            willing |= self.follows_strategy("offer")
+            willing &= (self.curtailable_kw >= rules.quantity_tick_kw) & (
+                self._floor_per_mwh < price
+            )
+            self.playing[rows] = willing[rows]
 
-    def send_offers(self, post: Post) -> None:
-        """Each answers the latest offers that it has heard, and changes its own only to gain."""
-        if not self.playing.size:
+    def send_offer(self, post: Post) -> None:
+        if self._stakes is None or not self.playing.any():
             return
         if post.iteration == 0:
-            self._offer = self._respond_to_imagined_rivals(post.now)
-        tick, quantity_kw = self._offer
+            self._imagine_rivals(self._stakes, post.now)
         for rows, standing in post.receive(StandingOffers, self):
-            best, gain_per_h = self.best_responses(rows, standing)
-            moves = gain_per_h > game.INDIFFERENT_PER_H
-            tick[rows] = np.where(moves, best.tick, standing.own_tick)
-            quantity_kw[rows] = np.where(moves, best.quantity_kw, standing.own_kw)
-        assert self._stakes is not None
-        usual = quantity_kw[self.playing], self._stakes.price_per_mwh(tick[self.playing])
-        limits = self.curtailable_kw[self.playing], self._stakes.buy_per_mwh
-        offered_kw, price = chosen_offers(self, post.now, self.playing, usual, *limits)
-        none = np.zeros((1, 1))
+            self._rivals_kw[rows] = standing.rivals_kw
+            self._standing[rows] = np.column_stack([standing.own_tick, standing.own_kw])
+        player, none = self.among(self.playing), np.zeros((1, 1))
+        form = Blocks(player.curtailable_kw, (0.0, self._stakes.buy_per_mwh), one=True)
+        offered_kw, price = player.decide("offer", post.now, form)
         post.send(
             Offer(
-                self.numbers[self.playing], self._mgo, offered_kw, price, none[0], none, offered_kw
+                player.address,
+                self._market.mgo.address,
+                offered_kw,
+                price,
+                none[0],
+                none,
+                offered_kw,
             )
         )
 
-    def best_responses(self, rows: Ints, standing: StandingOffers) -> tuple[game.Offers, Floats]:
-        """The best offer of each of `rows`, and what it would gain per hour on its standing one."""
-        assert self._stakes is not None
-        against = (self._as_players[rows], self._stakes, standing.rivals_kw)
-        best = game.best_responses(*against)
-        return best, best.utility_per_h - game.utility_per_h(
-            *against, standing.own_tick, standing.own_kw
-        )
+    def gain_per_h(self, standing: StandingOffers) -> Floats:
+        return self._respond(standing.rivals_kw, standing.own_tick, standing.own_kw)[1]
 
-    def read_awards(self, post: Post) -> None:
+    def read_award(self, post: Post) -> None:
         for rows, award in post.receive(Award, self):
             self.curtailed_kw[rows] = 0.0 - award.power_kw
-            discomfort_per_h = self._as_players[rows].discomfort_per_h(
-                self.curtailed_kw[rows, None]
-            )
-            self.discomfort[rows] = discomfort_per_h[:, 0] * post.now.hours
+            per_h = self._as_players[rows].discomfort_per_h(self.curtailed_kw[rows, None])
+            self.discomfort[rows] = per_h[:, 0] * post.now.hours
         self.hvac_kw = self.hvac_kw - self.curtailed_kw
 
-    def _respond_to_imagined_rivals(self, now: Conditions) -> tuple[Ints, Floats]:
+    @property
+    def _market(self) -> Any:
+        return self.model.market_of_kind["microgrid"]
+
+    @property
+    def _as_players(self) -> game.Players:
+        segment_kw = np.maximum(self.rated_kw - self.least_kw, 1e-9) / game.SEGMENTS
+        columns = (
+            self.curtailable_kw,
+            self._floor_per_mwh,
+            self.discomfort_per_mwh_per_kw,
+            segment_kw,
+        )
+        return game.Players(*(column[:, None] for column in columns))
+
+    def _respond(
+        self, rivals_kw: Floats, tick: Ints, quantity_kw: Floats
+    ) -> tuple[game.Offers, Floats]:
+        """The best offer, and what it would gain per hour on the given one."""
+        assert self._stakes is not None
+        against = (self._as_players, self._stakes, rivals_kw)
+        best = game.best_responses(*against)
+        return best, best.utility_per_h - game.utility_per_h(*against, tick, quantity_kw)
+
+    def _imagine_rivals(self, stakes: game.Stakes, now: Conditions) -> None:
         """Algorithm 1, line 5: rivals who offer up to twice the shortage, at random prices."""
-        stakes, rows = self._stakes, self.playing
-        assert stakes is not None
-        rng = stream(self.world.seed, self.name, "rivals", now.round)
-        shares = rng.dirichlet(np.ones(stakes.price_ticks + 1), rows.size)
-        rivals_kw = shares * rng.uniform(0, 2 * stakes.shortage_kw, (rows.size, 1))
-        best = game.best_responses(self._as_players[rows], stakes, rivals_kw)
-        tick, quantity_kw = np.zeros(self.count, dtype=np.int64), np.zeros(self.count)
-        tick[rows], quantity_kw[rows] = best.tick, best.quantity_kw
-        return tick, quantity_kw
+        rng, count = (
+            stream(self.model.seed, self.population.name, "rivals", now.round),
+            self.playing.sum(),
+        )
+        shares = rng.dirichlet(np.ones(stakes.price_ticks + 1), count)
+        self._rivals_kw = np.zeros((self.bus.size, stakes.price_ticks + 1))
+        self._rivals_kw[self.playing] = shares * rng.uniform(0, 2 * stakes.shortage_kw, (count, 1))
+        self._standing = np.full((self.bus.size, 2), np.nan)
 
     def _plan_hvac(self) -> None:
-        outdoor_c = self.sign * self.world.environment.forecast.outdoor_c[self.day.rounds]
+        """P1: the two slopes by which its setpoint follows the price."""
+        outdoor_c = self.sign * self.model.environment.forecast.outdoor_c[self.day.rounds]
         outlook = hvac_plan.Outlook(self._prices[0], outdoor_c, self.day.slot_hours)
         problem = (
             self.homes,
@@ -214,26 +244,29 @@ class ECCs(Households):
             outlook,
             self.settings.saturation_weight,
         )
-        slopes = np.zeros((self.count, 2))
-        if self._rules.price_responsive_hvac:
+        slopes = np.zeros((self.bus.size, 2))
+        if self._market.settings.price_responsive_hvac and self._informed.any():
             slopes = hvac_plan.best_slopes(*problem) * self._informed[:, None]
-        self._plan = hvac_plan.plan_with(*problem, slopes)
+        plan = hvac_plan.plan_with(*problem, slopes)
+        self._day_plan = np.stack([plan.setpoint_c, plan.power_kw, 0 * plan.power_kw], axis=1)
         self.slope_below_c_per_price, self.slope_above_c_per_price = slopes.T
+        self._planned_for_c = self.setpoint_c
 
     def _choose_purchase_kw(self) -> Floats:
-        rules, (day_ahead, buy, sell) = self._rules, self._prices
-        earlier, known = self.world.environment.weather_before(self.day, rules.history_days)
+        rules, (day_ahead, buy, sell) = self._market.settings, self._prices
+        earlier, known = self.model.environment.weather_before(self.day, rules.history_days)
         if known < rules.history_days:
-            self.world.journal.event(
+            self.model.journal.event(
                 "notice",
-                f"the weather has {known} of {self.name}'s {rules.history_days} earlier days; "
-                "those repeat, or else the day itself",
+                f"the weather has {known} of {self.population.name}'s {rules.history_days} "
+                "earlier days; those repeat, or else the day itself",
             )
-        rng = stream(self.world.seed, self.name, "earlier tasks", self.day.first_round)
+        rng = stream(self.model.seed, self.population.name, "earlier tasks", self.day.first_round)
         outlook = hvac_plan.Outlook(day_ahead, self.sign * earlier.outdoor_c.T, self.day.slot_hours)
-        hvac_kw = hvac_plan.power_on_days_kw(self.homes, outlook, self._plan.slopes)
+        slopes = np.column_stack([self.slope_below_c_per_price, self.slope_above_c_per_price])
+        hvac_kw = hvac_plan.power_on_days_kw(self.homes, outlook, slopes)
         net_kw = simulate_net_loads_kw(
-            lambda count: self.draw_tasks(count, rng),
+            partial(self.draw_tasks, rng=rng),
             hvac_kw - self.pv_rated_kw[:, None, None] * self.pv_share(earlier).T,
             self._prices,
             rules.schedule_appliances,
@@ -242,8 +275,8 @@ class ECCs(Households):
             net_kw, buy - day_ahead, day_ahead - sell, rules.confidence
         )
         if gap > purchase.GAP:
-            self.world.journal.event(
+            self.model.journal.event(
                 "no_convergence",
-                f"a purchase of {self.name} is only within {gap:.1%} of the least CVaR",
+                f"a purchase of {self.population.name} is only within {gap:.1%} of the least CVaR",
             )
         return bought_kw

@@ -1,13 +1,12 @@
-"""The scenario tables of a population of households and of their market."""
+"""The scenario table of a population of households."""
 
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from gridbazaar.agents.comfort import SeasonSettings
 from gridbazaar.agents.device_file import ListableSettings
+from gridbazaar.agents.occupant import SeasonSettings
 from gridbazaar.kernel.settings import (
-    KindSettings,
     NonNegativeRange,
     PositiveRange,
     PowerFactor,
@@ -121,29 +120,3 @@ class ECCSettings(SeasonSettings, ListableSettings):
         if self.min_c[0] > self.setpoint_c[1] or self.max_c[1] < self.setpoint_c[0]:
             raise ValueError("setpoint_c lies outside min_c to max_c; move one of them")
         return self
-
-
-class MicrogridSettings(KindSettings):
-    kind: Literal["microgrid"]
-    schedule_appliances: bool = True
-    """If false, every task runs as soon as it wakes."""
-    price_responsive_hvac: bool = True
-    """If false, every setpoint stays at the desired temperature, and so nobody offers."""
-    curtailment: bool = True
-    """If false, the DNO covers every shortage."""
-    buy_markup: float = Field(0.25, ge=0)
-    """The DNO's margin on real-time purchases, as a share of the day-ahead price's size."""
-    sell_markdown: float = Field(0.25, ge=0)
-    """The same for real-time sales."""
-    least_margin_per_mwh: float = Field(1.0, gt=0)
-    """The floor of both margins."""
-    history_days: int = Field(100, ge=1, le=1000)
-    """Simulated earlier days from which each household chooses its day-ahead purchase."""
-    confidence: float = Field(0.99, ge=0, lt=1)
-    """The level of the CVaR; 0 is risk-neutral."""
-    price_ticks: int = Field(100, ge=1, le=2000)
-    """Offer prices are this many equal steps from 0 to the buying price."""
-    quantity_tick_kw: float = Field(0.05, ge=0.005)
-    """Offer quantities are multiples of this."""
-    most_iterations: int = Field(50, ge=1)
-    """The cap on the best-response game."""

@@ -5,19 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from gridbazaar.agents.hub.settings import HubSettings
-from gridbazaar.agents.party import Parties, Party
 from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
-from gridbazaar.kernel.population import State, World
+from gridbazaar.kernel.answers import Numbers
+from gridbazaar.kernel.cells import State
+from gridbazaar.kernel.decisions import decision
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.markets.hubs.messages import Claim, Deal, Distances
+from gridbazaar.markets.hubs.roles import Bargainer
+from gridbazaar.markets.messages import Quote, Schedule
+from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.programme import Builder, Programme
 
 
-class Hub(Party):
+class EnergyHub(Bargainer):
     """Its demands and its plan hold through each hour."""
 
-    kind = "hub"
+    kind, settings_class = "hub", HubSettings
+
     electric_demand_kw = State("Before curtailment")
     heat_demand_kw = State("Heat that it must supply")
     gas_demand_kw = State("Gas that it uses outside the CHP")
@@ -40,26 +47,156 @@ class Hub(Party):
     deviation_kw = State("What it drew beyond its deal, which another market bills")
     cost = State("Eq. 44: electricity, gas, discomfort and delivery, before payments")
 
+    @decision("hubs")
+    def expected_prices(self, now: Conditions) -> Floats:
+        """By hour: those that came, or else the price of gas."""
+        return self._heard_per_mwh.copy()
 
-class Hubs(Parties[HubSettings]):
-    member = Hub
-    settings_class = HubSettings
-    needs_market = "hubs"
-    decisions = {"expected_prices": "hubs", "claimed_gain": "hubs"}
-    deviation_kw: Floats
+    @decision("hubs")
+    def claimed_gain(self, now: Conditions) -> float:
+        """What its trades truly save it, before payments."""
+        return self.costs[0] - self.costs[1 + self._claimed]
 
-    def __init__(self, name: str, settings: HubSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self.enrol_one_per_bus(settings.buses)
-        for column in Hub.tables()[0].columns[2:]:
-            setattr(self, column.name, np.zeros(self.count))
-        self.battery_kwh, self.heat_store_kwh = (
-            np.full(self.count, each.initial_soc * each.capacity_kwh)
-            for each in (settings.battery, settings.heat_store)
-        )
+    def equip(self) -> None:
+        stores = self.settings.battery, self.settings.heat_store
+        self.battery_kwh, self.heat_store_kwh = (s.initial_soc * s.capacity_kwh for s in stores)
+        self._plans: list[Floats] = []
+        self._day: Day | None = None
         self._check_demands_can_be_met()
 
-    def programme(self, row: int, day: Day, price_per_mwh: Floats, gas_per_mwh: float) -> Programme:
+    def begin_round(self, now: Conditions) -> None:
+        super().begin_round(now)
+        if now.day != self._day:
+            self._day, self._plans, self.costs, self.informed = now.day, [], [], False
+            self.stand_alone(now.day)
+
+    def plan_alone(self, post: Post, gas_per_mwh: float, hubs: int) -> None:
+        """A hub that gets no prices stays out of trading."""
+        day, quote = post.now.day, post.heard(Quote, self)
+        self.informed, self.mw_per_mw2 = bool(quote), np.zeros((hubs, day.hour_count))
+        self._heard_per_mwh = (
+            quote.price_per_mwh[-1] if quote else np.full(day.hour_count, gas_per_mwh)
+        )
+        self.expected_per_mwh = self.decide(
+            "expected_prices", post.now, Numbers(size=day.hour_count)
+        )
+        self.programme = own = self._programme(day, self.expected_per_mwh, gas_per_mwh)
+        self._plans = [plan_around(own, np.zeros(own.slots)).x]
+        self.costs, self._traded_in = [own.cost_of(self._plans[0])], set[int]()
+
+    def read_distances(self, post: Post) -> None:
+        if distances := post.heard(Distances, self):
+            self.mw_per_mw2 = distances.mw_per_mw2[-1]
+
+    def plan_trading(self, counted_on_mw: Floats, holds_mw: Floats, delivery: float) -> None:
+        """Whatever it counted on, it will import what the trades that hold leave it short of."""
+        own = self.programme
+        x = plan_around(own, counted_on_mw).x
+        import_mw = own.by_name_kw(x)["import"] / 1000
+        more_mw = (own.need_mw(x) + import_mw - holds_mw).clip(min=0) - import_mw
+        self._traded_in.add(len(self._plans) - 1)
+        self._plans.append(x)
+        self.costs.append(float(delivery + own.cost_of(x) + self.expected_per_mwh @ more_mw))
+
+    def stay_out(self) -> None:
+        self._plans.append(self._plans[0])
+        self.costs.append(self.costs[0])
+
+    def planned_kw(self, attempt: int) -> Floats | None:
+        if not self._plans:
+            return None
+        own, x = self.programme, self._plans[1 + attempt]
+        return np.asarray(1000 * own.need_mw(x) + own.by_name_kw(x)["import"])
+
+    def send_net_load(self, post: Post, to: int) -> None:
+        post.send(Schedule(self.address, to, np.array([self.planned_kw(len(self._plans) - 2)])))
+
+    def send_claim(self, post: Post, to: int, attempt: int) -> None:
+        if attempt in self._traded_in:
+            self._claimed, cost = attempt, np.array([self.costs[1 + attempt]])
+            gain = self.decide("claimed_gain", post.now, Numbers())
+            post.send(Claim(self.address, to, cost + gain, cost))
+
+    def follow_deal(self, post: Post) -> None:
+        """A hub that does not hear of the deal keeps to its latest plan."""
+        deal = post.heard(Deal, self)
+        self._adopt(post.now.day, self._plans[1 + deal.attempt[-1] if deal else -1])
+
+    def stand_alone(self, day: Day) -> None:
+        self._adopt(day, self._plans[0] if self._plans else None)
+
+    def forecast_kva(self, day: Day) -> Phasors:
+        return np.asarray(self._net_kw + 0j)
+
+    def expected_kva(self, now: Conditions) -> complex:
+        return complex(self._net_kw[now.hour_of_day])
+
+    def act(self, now: Conditions, hours: float) -> tuple[float, float]:
+        settings, hour = self.settings, now.hour_of_day
+        plan = {name: kw[hour] for name, kw in self._plan_kw.items()}
+        self.electric_demand_kw, self.heat_demand_kw, self.gas_demand_kw = (
+            kw[hour] for kw in self._demands
+        )
+        self.curtailed_kw, self.chp_gas_kw, self.boiler_kw = (
+            plan["curtailed"],
+            plan["chp"],
+            plan["boiler"],
+        )
+        self.chp_electric_kw = settings.chp_electric_efficiency * self.chp_gas_kw
+        self.chp_heat_kw = settings.chp_heat_efficiency * self.chp_gas_kw
+        self.boiler_heat_kw = settings.boiler_efficiency * self.boiler_kw
+        self.gas_kw = self.chp_gas_kw + self.gas_demand_kw
+        battery_kw, heat_kw = (
+            plan["battery_in"] - plan["battery_out"],
+            plan["heat_in"] - plan["heat_out"],
+        )
+        self.battery_charge_kw, self.battery_discharge_kw = (
+            battery_kw.clip(min=0),
+            (-battery_kw).clip(min=0),
+        )
+        self.heat_charge_kw, self.heat_discharge_kw = heat_kw.clip(min=0), (-heat_kw).clip(min=0)
+        self.battery_kwh = settings.battery.store.stored_after_kwh(
+            self.battery_kwh, battery_kw, hours
+        )
+        self.heat_store_kwh = settings.heat_store.store.stored_after_kwh(
+            self.heat_store_kwh, heat_kw, hours
+        )
+        return self._net_kw[hour], 0.0
+
+    def close_round(
+        self,
+        bought_kw: float,
+        traded_kw: float,
+        delivery: float,
+        prices_per_mwh: tuple[float, float],
+        hours: float,
+    ) -> float:
+        """The main grid makes up the balance."""
+        self.deviation_kw, self.traded_kw = self.power_kw - bought_kw, traded_kw
+        self.import_kw, self.spilled_kw = (
+            max(bought_kw - traded_kw, 0),
+            max(traded_kw - bought_kw, 0),
+        )
+        bill = (self.import_kw * prices_per_mwh[0] + self.gas_kw * prices_per_mwh[1]) * hours / 1000
+        discomfort = self.settings.curtail_cost_per_mw2_h * (self.curtailed_kw / 1000) ** 2 * hours
+        self.cost = bill + discomfort + delivery
+        return float(bill)
+
+    def _adopt(self, day: Day, x: Floats | None) -> None:
+        """With no plan a hub imports all it needs, and heats with its boiler at any power."""
+        settings, self._demands = self.settings, self._demands_kw(day)
+        if x is None:
+            plan = dict.fromkeys(
+                self._programme(day, np.zeros(1), 0.0).names, np.zeros(day.hour_count)
+            )
+            plan["boiler"] = self._demands[1] / settings.boiler_efficiency
+        else:
+            plan = self.programme.by_name_kw(x)
+        used_kw = self._demands[0] - plan["curtailed"] + plan["boiler"]
+        used_kw += plan["battery_in"] - plan["battery_out"]
+        self._plan_kw, self._net_kw = plan, used_kw - settings.chp_electric_efficiency * plan["chp"]
+
+    def _programme(self, day: Day, price_per_mwh: Floats, gas_per_mwh: float) -> Programme:
         """The paper's fifteen flows reduce to one balance of electricity and one of heat."""
         settings, (electric_kw, heat_kw, gas_kw) = self.settings, self._demands_kw(day)
         least_kw, most_kw = settings.chp_gas_range_kw
@@ -88,7 +225,7 @@ class Hubs(Parties[HubSettings]):
             )
             least_kwh[-1] = most_kwh[-1] = each.initial_soc * each.capacity_kwh
             builder.add_store(
-                name, replace(each.store, least_kwh=least_kwh, most_kwh=most_kwh), stored_kwh[row]
+                name, replace(each.store, least_kwh=least_kwh, most_kwh=most_kwh), stored_kwh
             )
         heat = {"chp": settings.chp_heat_efficiency, "boiler": settings.boiler_efficiency}
         builder.require(heat | {"heat_out": 1.0, "heat_in": -1.0}, heat_kw, heat_kw)
@@ -96,84 +233,19 @@ class Hubs(Parties[HubSettings]):
         need = supply | {"boiler": 1.0, "battery_in": 1.0, "battery_out": -1.0}
         return builder.build(need, electric_kw, float(gas_kw.mean()) * gas_per_mwh / 1000)
 
-    def adopt(self, day: Day, plans_kw: list[dict[str, Floats]] | None) -> None:
-        """With no plan a hub imports all it needs, and heats with its boiler at any power."""
-        self._demands = self._demands_kw(day)
-        if plans_kw is None:
-            idle = dict.fromkeys(
-                self.programme(0, day, np.zeros(1), 0.0).names, np.zeros(day.hour_count)
-            )
-            plans_kw = [
-                idle | {"boiler": self._demands[1] / self.settings.boiler_efficiency}
-            ] * self.count
-        self._plan_kw = {name: np.array([plan[name] for plan in plans_kw]) for name in plans_kw[0]}
-        plan = self._plan_kw
-        used_kw = self._demands[0] - plan["curtailed"] + plan["boiler"]
-        used_kw += plan["battery_in"] - plan["battery_out"]
-        self._net_kw = used_kw - self.settings.chp_electric_efficiency * plan["chp"]
-
-    def forecast_kva(self, day: Day) -> Phasors:
-        return np.asarray(self._net_kw + 0j)
-
-    def expected_kva(self, now: Conditions) -> Phasors:
-        return self.forecast_kva(now.day)[:, now.hour_of_day]
-
-    def operate(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
-        settings, hour = self.settings, now.hour_of_day
-        plan = {name: kw[:, hour] for name, kw in self._plan_kw.items()}
-        self.electric_demand_kw, self.heat_demand_kw, self.gas_demand_kw = (
-            np.full(self.count, kw[hour]) for kw in self._demands
-        )
-        self.curtailed_kw, self.chp_gas_kw, self.boiler_kw = (
-            plan["curtailed"],
-            plan["chp"],
-            plan["boiler"],
-        )
-        self.chp_electric_kw = settings.chp_electric_efficiency * self.chp_gas_kw
-        self.chp_heat_kw = settings.chp_heat_efficiency * self.chp_gas_kw
-        self.boiler_heat_kw = settings.boiler_efficiency * self.boiler_kw
-        self.gas_kw = self.chp_gas_kw + self.gas_demand_kw
-        battery_kw, heat_kw = (
-            plan["battery_in"] - plan["battery_out"],
-            plan["heat_in"] - plan["heat_out"],
-        )
-        self.battery_charge_kw, self.battery_discharge_kw = (
-            battery_kw.clip(min=0),
-            (-battery_kw).clip(min=0),
-        )
-        self.heat_charge_kw, self.heat_discharge_kw = heat_kw.clip(min=0), (-heat_kw).clip(min=0)
-        self.battery_kwh = settings.battery.store.stored_after_kwh(
-            self.battery_kwh, battery_kw, hours
-        )
-        self.heat_store_kwh = settings.heat_store.store.stored_after_kwh(
-            self.heat_store_kwh, heat_kw, hours
-        )
-        return self._net_kw[:, hour], np.zeros(self.count)
-
-    def close_round(
-        self, traded_kw: Floats, delivery: Floats, prices_per_mwh: tuple[float, float], hours: float
-    ) -> Floats:
-        """The main grid makes up the balance. Returns the bill for electricity and gas."""
-        short_kw, self.traded_kw = self.power_kw - self.deviation_kw - traded_kw, traded_kw
-        self.import_kw, self.spilled_kw = short_kw.clip(min=0), (-short_kw).clip(min=0)
-        bill = (self.import_kw * prices_per_mwh[0] + self.gas_kw * prices_per_mwh[1]) * hours / 1000
-        discomfort = self.settings.curtail_cost_per_mw2_h * (self.curtailed_kw / 1000) ** 2 * hours
-        self.cost = bill + discomfort + delivery
-        return np.asarray(bill)
-
     def _demands_kw(self, day: Day) -> tuple[Floats, Floats, Floats]:
         settings = self.settings
         shape = np.array(settings.heat_shape)[int(day.first_hour) + np.arange(day.hour_count)]
-        electric_kw = settings.electric_kw * day.hourly(self.world.environment.load_shape)
+        electric_kw = settings.electric_kw * day.hourly(self.model.environment.load_shape)
         return electric_kw, settings.heat_kw * shape, settings.gas_kw * shape
 
     def _check_demands_can_be_met(self) -> None:
-        clock = self.world.environment.clock
+        clock = self.model.environment.clock
         clock.require_whole_hours()
         round_ = 0
         while round_ < clock.rounds:
             day = clock.day(round_)
-            if not self.programme(0, day, np.zeros(1), 0.0).is_feasible(alone=True):
+            if not self._programme(day, np.zeros(1), 0.0).is_feasible(alone=True):
                 raise InputError(
                     f"on {clock.time(round_):%Y-%m-%d} it cannot balance its heat, electricity and "
                     "gas alone. Give it a larger boiler, CHP or purchase limit, or let its CHP "

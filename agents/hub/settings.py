@@ -1,4 +1,4 @@
-"""The scenario tables of an energy hub and of the hubs' market. The paper gives no sizes."""
+"""The scenario table of an energy hub. The paper gives no sizes."""
 
 from typing import Annotated, Literal, Self
 

@@ -17,13 +17,13 @@ def linear_power_to_reach_kw(
     return (gained_kw - rooms.capacity_kwh_per_c * (target_c - indoor_c) / hours) / rooms.cop
 
 
-def block_quantities_kw(least_kw: Floats, setpoint_kw: Floats, most_kw: Floats) -> Floats:
+def block_quantities_kw(least_kw: Floats, setpoint_kw: Floats, most_kw: Floats) -> list[Floats]:
     """Eq. 23, from the powers that reach the top of the band, the setpoint and the bottom."""
     saving_kw, storing_kw = (setpoint_kw - least_kw) / 2, (most_kw - setpoint_kw) / 2
-    return np.column_stack([least_kw, saving_kw, saving_kw, storing_kw, storing_kw])
+    return [least_kw, saving_kw, saving_kw, storing_kw, storing_kw]
 
 
-def block_prices_per_mwh(history_per_mwh: Floats, alpha: float, cap_per_mwh: float) -> Floats:
+def block_prices_per_mwh(history_per_mwh: Floats, alpha: float, cap_per_mwh: float) -> list[Floats]:
     """Eqs. 24-27. Each row of the history is newest first, padded with NaN."""
     by_age = np.ascontiguousarray(history_per_mwh.T)  # NumPy is slow along short rows
     last, mean, least = by_age[0], np.nanmean(by_age, axis=0), np.nanmin(by_age, axis=0)
@@ -36,4 +36,4 @@ def block_prices_per_mwh(history_per_mwh: Floats, alpha: float, cap_per_mwh: flo
         [mean, last, (last + discounted) / 2, discounted],
     )
     flexible = np.minimum(np.minimum.accumulate(flexible), FLEXIBLE_SHARE_OF_CAP * cap_per_mwh)
-    return np.column_stack([np.full(last.size, cap_per_mwh), *flexible])
+    return [np.full(last.size, cap_per_mwh), *flexible]

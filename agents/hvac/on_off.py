@@ -5,19 +5,23 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit, SwitchedUnits
+from gridbazaar.agents.switched import SwitchedSettings, SwitchedUnit
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.devices.buildings import temperature_after_c
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.answers import Numbers
+from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.settings import Bell, Normal, PositiveRange, Range
-from gridbazaar.markets.messages import BuildingReport, Command, Readiness
+from gridbazaar.markets.dayahead.messages import BuildingReport, Command, Readiness
+from gridbazaar.markets.dayahead.roles import Dispatched
 
 _MARGIN_C = 0.02  # the weather may change within a step
 
 
 class OnOffHVACSettings(SwitchedSettings):
     kind: Literal["hvac"]
-    compressor: Literal["on_off"]
+    compressor: Literal["on_off"] = "on_off"
     """Makes these on/off units under an `hvac_aggregator`."""
     setpoint_c: Range = (20.0, 20.0)
     """The middle of the band."""
@@ -35,23 +39,21 @@ class OnOffHVACSettings(SwitchedSettings):
     """The day-ahead market takes aggregators' load to have no reactive power."""
 
 
-class OnOffHVAC(SwitchedUnit):
+class OnOffHVAC(SwitchedUnit, Dispatched):
     """Without a command it carries on as it is, under its thermostat."""
 
-    kind = "hvac"
+    kind, settings_class, steered_by = "hvac", OnOffHVACSettings, "hvac_aggregator"
 
-
-class OnOffHVACs(SwitchedUnits[OnOffHVACSettings]):
-    member = OnOffHVAC
-    settings_class = OnOffHVACSettings
-
-    decisions = {"priority": "dayahead"}
+    @decision("dayahead")
+    def priority(self, now: Conditions) -> Floats:
+        """The neediest room is served first."""
+        return self.need(self.indoor_c)
 
     def report(self, post: Post) -> None:
         building = (self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop, self.rated_kw)
         post.send(
             BuildingReport(
-                self.numbers,
+                self.address,
                 self.aggregator,
                 *building,
                 self.min_c,
@@ -62,7 +64,7 @@ class OnOffHVACs(SwitchedUnits[OnOffHVACSettings]):
         )
 
     def send_readiness(self, post: Post, hours: float) -> None:
-        """Algorithm 2's overrides, but looking one step ahead. The neediest room comes first."""
+        """Algorithm 2's overrides, but looking one step ahead."""
 
         def after_c(power_kw: Floats) -> Floats:
             return temperature_after_c(
@@ -70,16 +72,17 @@ class OnOffHVACs(SwitchedUnits[OnOffHVACSettings]):
             )
 
         margin = _MARGIN_C / (self.max_c - self.min_c)
-        must = self.need(after_c(np.zeros(self.count))) > 1 - margin
+        must = self.need(after_c(np.zeros(self.bus.size))) > 1 - margin
         may = must | (self.need(after_c(self.rated_kw)) >= margin)
         post.send(
             Readiness(
-                self.numbers,
+                self.address,
                 self.aggregator,
                 self.rated_kw * must,
                 self.rated_kw * may,
-                self.strategies.numbers("priority", post.now, self.need(self.indoor_c)),
+                self.decide("priority", post.now, Numbers()),
                 np.array([False]),
+                np.array([np.inf]),
             )
         )
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from gridbazaar.agents.comfort import SeasonSettings
 from gridbazaar.agents.device_file import DeviceSettings
+from gridbazaar.agents.occupant import SeasonSettings
 from gridbazaar.kernel.settings import (
     HourlyShares,
     NonNegativeRange,

@@ -1,21 +1,21 @@
 """The flexible aggregators' joint choice of schedules, which the first of them works out."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.aggregators.day_ahead import Aggregators
-from gridbazaar.agents.aggregators.fleet_models import Fleet
 from gridbazaar.environment.arrays import Ints
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Group, World
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Group
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.kernel.tables import MARKET
 from gridbazaar.markets.dayahead.bilevel import Strategy
 from gridbazaar.markets.dayahead.hour import Hour, Outcome
+from gridbazaar.markets.dayahead.roles import Fleet, Scheduling
 from gridbazaar.markets.dayahead.schedules import Game, price_taking_mw
 from gridbazaar.markets.dayahead.tightening import best_strategy
 from gridbazaar.markets.messages import Disclosure, Schedule
@@ -59,34 +59,19 @@ class DayAheadSettings(KindSettings):
 class Cartel:
     """Every aggregator gives the leader its usual load, and a flexible one its whole model."""
 
-    def __init__(
-        self,
-        settings: DayAheadSettings,
-        aggregators: Sequence[Aggregators[Any]],
-        flexible: Ints,
-        world: World,
-    ) -> None:
-        self._settings, self._aggregators, self._flexible, self._world = (
-            settings,
-            aggregators,
-            flexible,
-            world,
-        )
+    def __init__(self, settings: DayAheadSettings, flexible: Ints, model: Model) -> None:
+        self._settings, self._flexible, self._model = settings, flexible, model
         self.leader = flexible[:1]
 
     def pool(self, post: Post) -> None:
-        for each in self._aggregators:
-            known = np.array([fleet is not None for fleet in each.fleets])
-            post.send(
-                Disclosure(each.numbers, self.leader, np.array(each.fleets, dtype=object)).rows(
-                    known
-                )
-            )
+        for each in self._model.playing(Scheduling):
+            if each.fleet is not None:
+                post.send(Disclosure(each.address, self.leader, np.array([each.fleet])))
 
     def choose(self, post: Post) -> None:
         """Without the DSO's model there is no plan, and all keep to their usual load."""
         self._strategy: Strategy | None = None
-        grid, buses = self._world.environment.grid, self._world.agent_buses
+        grid, buses = self._model.environment.grid, self._model.agent_buses
         hours: list[Hour] = []
         fleets: dict[int, Fleet] = {}
         for _, batch in post.receive(Disclosure, Group(self.leader)):
@@ -98,7 +83,7 @@ class Cartel:
             [number for number in fleets if number in self._flexible], dtype=np.int64
         )
         if not hours or members.size == 0:
-            self._world.journal.event("plan_missing", "the aggregators keep to their usual load")
+            self._model.journal.event("plan_missing", "the aggregators keep to their usual load")
             return
         others_mw = np.zeros((len(hours), grid.buses.size))
         for number in fleets.keys() - set(members.tolist()):
@@ -116,7 +101,7 @@ class Cartel:
 
     def compare(self, market: str, outcomes: Sequence[Outcome]) -> None:
         """Record the prediction against what the DSO then did on its own."""
-        strategy, journal = self._strategy, self._world.journal
+        strategy, journal = self._strategy, self._model.journal
         if strategy is None:
             return
         price_error, dispatch_error_kw = 0.0, 0.0

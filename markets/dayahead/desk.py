@@ -5,19 +5,23 @@ from contextlib import suppress
 
 import numpy as np
 
-from gridbazaar.agents.dso import DSO, record_limit, record_prices
 from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import addresses
 from gridbazaar.kernel.tables import BIDS, MARKET
 from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
+from gridbazaar.markets.dayahead.messages import DayAward, DayOffer
+from gridbazaar.markets.dayahead.roles import Dispatched, Scheduling, Supplier
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.load_forecast import LoadForecast
-from gridbazaar.markets.messages import DayAward, DayOffer, Disclosure, Quote
+from gridbazaar.markets.load_forecast import gather_forecasts
+from gridbazaar.markets.messages import Disclosure, Quote
+from gridbazaar.markets.roles import Operator
 from gridbazaar.markets.schedules import Schedules
+from gridbazaar.markets.settlement import record_limit, record_prices
 
 CLEARED_HOURS = Table(
     "cleared_hours",
@@ -37,25 +41,24 @@ CLEARED_HOURS = Table(
 
 
 class DayAheadDesk:
-    def __init__(
-        self, dso: DSO, aggregators: Ints, forecast: LoadForecast, cap_per_mwh: float
-    ) -> None:
-        self._dso, self._aggregators, self._cap_per_mwh = dso, aggregators, cap_per_mwh
-        self._world, self.forecast = dso.world, forecast
+    """It serves one day."""
 
-    def open_day(self, day: Day) -> None:
-        self._day = day
-        self.schedules = Schedules(self._dso, self._aggregators, day.hour_count)
+    def __init__(self, dso: Operator, day: Day, cap_per_mwh: float) -> None:
+        self._dso, self._model, self._day, self._cap_per_mwh = dso, dso.model, day, cap_per_mwh
+        self._aggregators = addresses(dso.model.playing(Scheduling))
+        self.schedules = Schedules(dso, self._aggregators, day.hour_count)
         self.outcomes: list[Outcome] = []
 
+    def gather_forecasts(self, post: Post) -> None:
+        self._fixed_mva = gather_forecasts(post, self._dso, (Supplier, Scheduling, Dispatched))
+
     def build_model(self, post: Post) -> None:
-        environment = self._world.environment
+        environment = self._model.environment
         quotes = [quote for _, quote in post.receive(Quote, self._dso)]
         if not quotes:
             raise ClearingError("the wholesale prices did not reach the DSO")
         offers = [offer for _, offer in post.receive(DayOffer, self._dso)]
         self._units = joined(offer.sender for offer in offers)
-        self._fixed_mva = self.forecast.load_mva
         networks = self._dso.planned_networks or [environment.network.intact] * self._day.hour_count
         self.hours = [
             linearise(
@@ -72,19 +75,19 @@ class DayAheadDesk:
         ]
 
     def disclose_model(self, post: Post, to: Ints) -> None:
-        post.send(Disclosure(self._dso.numbers, to, np.array([self.hours], dtype=object)))
+        post.send(Disclosure(self._dso.address, to, np.array([self.hours], dtype=object)))
 
     def clear_and_award(self, post: Post) -> None:
-        world = self._world
         self.outcomes = [
-            hour.clear(mw) for hour, mw in zip(self.hours, self.schedules.by_bus_mw(), strict=True)
+            self._dso.clear_hour(hour, mw)
+            for hour, mw in zip(self.hours, self.schedules.by_bus_mw(), strict=True)
         ]
         if broken := [
             str(t + int(self._day.first_hour))
             for t, o in enumerate(self.outcomes)
             if o.excess_mw > 1e-6
         ]:
-            world.journal.event(
+            self._model.journal.event(
                 "limit_relaxed", f"no dispatch keeps the limits in hours {', '.join(broken)}"
             )
         prices = np.array([outcome.prices.price_per_mwh for outcome in self.outcomes]).T
@@ -93,35 +96,38 @@ class DayAheadDesk:
             (self._units, output_kva),
             (self._aggregators, np.zeros((1, len(self.hours)))),
         ):
-            at_bus = prices[world.environment.grid.positions(world.agent_buses[to])]
-            post.send(DayAward(self._dso.numbers, to, kva.real, kva.imag, at_bus))
+            at_bus = prices[self._model.environment.grid.positions(self._model.agent_buses[to])]
+            post.send(DayAward(self._dso.address, to, kva.real, kva.imag, at_bus))
 
     def committed_kw(self, hour: int) -> Floats:
         """By agent, for all of the run: what the units and the aggregators were cleared to draw."""
-        power_kw = np.zeros(len(self._world.agent_ids))
+        power_kw = np.zeros(len(self._model.agent_ids))
         power_kw[self._units] = -1000 * self.outcomes[hour].unit_mva.real
         power_kw[self._aggregators] = self.schedules.power_kw[:, hour]
         return power_kw
 
     def record(self, market: str, hour: int, hours: float) -> Prices:
         """Enter one round of `hours` within a cleared hour."""
-        world, model, outcome = self._world, self.hours[hour], self.outcomes[hour]
-        grid, journal, supply = model.limits.grid, world.journal, model.supply
+        model, outcome = self.hours[hour], self.outcomes[hour]
+        grid, journal, supply = model.limits.grid, self._model.journal, model.supply
         import_mw, vm_pu = model.predict(outcome.load_mva)
         record_prices(journal, market, grid, outcome.prices, outcome.load_mva, planned_vm_pu=vm_pu)
+        place = np.arange(supply.block_unit.size) - np.searchsorted(
+            supply.block_unit, supply.block_unit
+        )
+        here = np.isin(self._units, addresses(self._model.playing(Supplier)))[supply.block_unit]
+        unit = supply.block_unit[here]
         journal.add(
             BIDS,
             market=market,
-            agent_id=self._units[supply.block_unit],
-            bus=supply.bus[supply.block_unit],
-            block=1
-            + np.arange(supply.block_unit.size)
-            - np.searchsorted(supply.block_unit, supply.block_unit),
+            agent_id=self._units[unit],
+            bus=supply.bus[unit],
+            block=1 + place[here],
             side="sell",
-            quantity_kw=1000 * supply.block_mw,
-            price_per_mwh=supply.block_per_mwh,
-            cleared_kw=1000 * outcome.block_mw,
-            kvar_per_kw=supply.mvar_per_mw[supply.block_unit, 1],
+            quantity_kw=1000 * supply.block_mw[here],
+            price_per_mwh=supply.block_per_mwh[here],
+            cleared_kw=1000 * outcome.block_mw[here],
+            kvar_per_kw=supply.mvar_per_mw[unit, 1],
         )
         for row in np.flatnonzero(outcome.shadow[: len(model.effect)] > 1e-9):
             record_limit(
@@ -155,7 +161,7 @@ class DayAheadDesk:
 
         widths = [o.price_per_mwh.shape[1] for o in offers for _ in range(len(o))]
         return Supply(
-            bus=self._world.agent_buses[self._units],
+            bus=self._model.agent_buses[self._units],
             fixed_mvar=stacked([o.kvar for o in offers], 2) / 1000,
             mvar_per_mw=stacked([o.kvar_per_kw for o in offers], 2),
             block_unit=np.repeat(np.arange(self._units.size), np.array(widths, dtype=int)),

@@ -2,31 +2,26 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from statistics import NormalDist
 
 import numpy as np
 
-from gridbazaar.agents.aggregators.day_ahead import Aggregators, EVAggregators, HVACAggregators
-from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.ev import EVs
-from gridbazaar.agents.fleets import Fleets
-from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.hvac.on_off import OnOffHVACs
-from gridbazaar.agents.load import FixedLoads
-from gridbazaar.agents.svc import Supplier, SVCs, firm_share
-from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, located
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.market import Market, Stage, Step
-from gridbazaar.kernel.population import Population, World, numbers_of
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population, addresses
 from gridbazaar.kernel.tables import AGENT, PRICE_PARTS
 from gridbazaar.markets.dayahead.cartel import STRATEGIES, Cartel, DayAheadSettings
 from gridbazaar.markets.dayahead.desk import CLEARED_HOURS, DayAheadDesk
+from gridbazaar.markets.dayahead.roles import Dispatched, Scheduling, Supplier
 from gridbazaar.markets.dlmp.pricing import Prices
-from gridbazaar.markets.load_forecast import LoadForecast
+from gridbazaar.markets.fleets import join_fleet, refuse_to_abandon_fleet
+from gridbazaar.markets.roles import MainGrid, NetworkLoad, Operator, Trader
 from gridbazaar.markets.settlement import bill_at_bus_prices, close_books, or_wholesale
 
 PAYMENTS = Table(
@@ -49,37 +44,33 @@ class DayAheadMarket(Market[DayAheadSettings]):
     stage = Stage.DAY_AHEAD
     prices_every_bus = True
     tables = (CLEARED_HOURS, STRATEGIES, PAYMENTS)
+    needs, steers = (Operator, MainGrid), (Scheduling, Dispatched)
 
-    def __init__(self, name: str, settings: DayAheadSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        world.environment.clock.require_whole_hours()
-        self._wholesale, self._dso = Wholesale.of(world), DSO.of(world)
-        self._hvacs, self._evs = world.of_kind(OnOffHVACs), world.of_kind(EVs)
-        self._aggregators: list[Aggregators[Any]] = world.of_kind(Aggregators)
-        for kind, devices in ((HVACAggregators, self._hvacs), (EVAggregators, self._evs)):
-            aggregators = [each for each in self._aggregators if isinstance(each, kind)]
-            fleets = Fleets(aggregators, devices, kind.member.kind)
-            for each in aggregators:
-                sizes = np.array([units.size for units in fleets.units(each)])
-                each.open_market(
-                    self._dso.numbers,
-                    sizes,
-                    fleets.meter(each),
-                    settings.dispatch_minutes / 60,
-                )
-        firm = firm_share(settings.forecast_deviation, settings.confidence)
-        units: list[Generators | SVCs] = [*self._generators(), *world.of_kind(SVCs)]
-        self._suppliers = [Supplier(each, self._dso.numbers, firm) for each in units]
-        fleets_and_units = [*units, *self._aggregators, *self._hvacs, *self._evs]
-        self._desk = DayAheadDesk(
-            self._dso,
-            numbers_of(self._aggregators),
-            LoadForecast(self._dso, fleets_and_units),
-            settings.excess_per_mwh,
-        )
-        self._cartel = Cartel(settings, self._aggregators, self._flexible(), world)
-        self.devices += [*self._aggregators, *self._hvacs, *self._evs]
-        self.control_minutes = settings.dispatch_minutes
+    def __init__(self, name: str, settings: DayAheadSettings, model: Model) -> None:
+        super().__init__(name, settings, model)
+        model.environment.clock.require_whole_hours()
+        model.operator(MainGrid)
+        self._dso, self.control_minutes = model.operator(Operator), settings.dispatch_minutes
+        with located("flexible"):
+            self._named = model.named(settings.flexible or [], Scheduling, "an aggregator")
+
+    def admit(self, population: Population) -> None:
+        if issubclass(population.kind, self.steers):
+            join_fleet(population)
+        if (
+            issubclass(population.kind, Supplier)
+            and population.actors[0].ramps
+            and not self.model.real_time
+        ):
+            raise InputError(
+                f"it clears each hour alone, and cannot keep the ramp limits of "
+                f'agents.{population.name}. Remove them, or add a market of kind "lem".'
+            )
+
+    def release(self, agent: Agent) -> None:
+        super().release(agent)
+        if isinstance(agent, Scheduling):
+            refuse_to_abandon_fleet(agent)
 
     def exchange(self, now: Conditions) -> Iterator[Step]:
         if now.slot == 0:
@@ -90,108 +81,92 @@ class DayAheadMarket(Market[DayAheadSettings]):
         self._enter_hour(now)
 
     def control(self, now: Conditions) -> Sequence[Step]:
-        devices: list[OnOffHVACs | EVs] = [*self._hvacs, *self._evs]
-        hours = self.settings.dispatch_minutes / 60
         return (
-            Step("readiness", *(partial(each.send_readiness, hours=hours) for each in devices)),
-            Step(
-                "dispatch",
-                *(each.dispatch for each in self._aggregators),
-                *(each.obey for each in devices),
-            ),
+            Step("readiness", partial(Dispatched.send_readiness, hours=self.control_minutes / 60)),
+            Step("dispatch", Scheduling.dispatch, Dispatched.obey),
         )
 
     def settle(self, now: Conditions, import_mw: float) -> None:
         """With no real-time market, a deviation is billed here, at the day-ahead price."""
-        world, desk, hour = self.world, self._desk, now.hour_of_day
-        for each in self._aggregators:
+        model, desk, hour = self.model, self._desk, now.hour_of_day
+        for each in (aggregators := model.playing(Scheduling)):
             each.read_meter()
         cleared = desk.record(self.name, hour, now.hours) if desk.outcomes else None
-        prices = or_wholesale(world, self.name, cleared, now)
-        if world.real_time:
-            billed_kw = desk.committed_kw(hour) if cleared else np.zeros(len(world.agent_ids))
-            for loads in world.of_kind(FixedLoads) if cleared else ():
-                billed_kw[loads.numbers] = loads.forecast_kva(now.day)[:, hour].real
+        prices = or_wholesale(model, self.name, cleared, now)
+        if model.real_time:
+            billed_kw = desk.committed_kw(hour) if cleared else np.zeros(len(model.agent_ids))
+            for loads in model.playing(NetworkLoad) if cleared else ():
+                billed_kw[loads.address] = loads.forecast_kva(now.day)[:, hour].real
             self._bill_commitments(billed_kw * now.hours, prices)
         else:
             close_books(self.name, self._dso, prices, now, import_mw)
-        for each in self._aggregators:
-            power_kw = billed_kw[each.numbers] if world.real_time else each.actual_kw
-            at, energy_mwh = world.environment.grid.positions(each.bus), power_kw * now.hours / 1000
-            world.journal.add(
+        for each in aggregators:
+            power_kw = billed_kw[each.address] if model.real_time else each.actual_kw
+            at = model.environment.grid.positions(np.array([each.bus]))
+            energy_mwh = power_kw * now.hours / 1000
+            model.journal.add(
                 PAYMENTS,
-                agent_id=each.numbers,
+                agent_id=each.address,
                 scheduled_kw=each.scheduled_kw,
                 actual_kw=each.actual_kw,
                 billed_kw=power_kw,
-                **{
-                    part: energy_mwh * getattr(prices, f"{part}_per_mwh")[at]
-                    for part in PRICE_PARTS
-                },
+                **{p: energy_mwh * getattr(prices, f"{p}_per_mwh")[at] for p in PRICE_PARTS},
             )
 
-    def _bill_commitments(self, energy_kwh: Floats, prices: Prices) -> None:
-        """The DSO buys just their balance a day ahead, and the losses in real time."""
-        world = self.world
-        traders: list[Population[Any]] = [*world.of_kind(Generators), *world.of_kind(FixedLoads)]
-        bills = [(each, energy_kwh[each.numbers]) for each in (*traders, *self._aggregators)]
-        wholesale_per_mwh = float(prices.energy_per_mwh[0])
-        bill_at_bus_prices(self.name, self._dso, bills, prices, energy_kwh.sum(), wholesale_per_mwh)
-
     def _day_ahead(self, day: Day) -> Iterator[Step]:
-        desk, cartel, aggregators = self._desk, self._cartel, self._aggregators
-        desk.open_day(day)
-        for supplier in self._suppliers:
-            supplier.forget(day)
+        settings, dso = self.settings, self._dso.address
+        self._desk = desk = DayAheadDesk(self._dso, day, settings.excess_per_mwh)
+        cartel = Cartel(settings, self._flexible(), self.model)
+        leader, firm = cartel.leader, firm_share(settings.forecast_deviation, settings.confidence)
+        fit = partial(Scheduling.model_fleet, step_hours=self.control_minutes / 60)
+        yield Step("preferences", Dispatched.report, fit)
+        yield Step("load forecasts", desk.gather_forecasts)
         yield Step(
-            "preferences",
-            *(each.report for each in self._hvacs),
-            *(partial(each.report, hours=day.hour_count) for each in self._evs),
-            *(partial(each.model_fleets, day=day) for each in aggregators),
+            "usual loads",
+            partial(Scheduling.submit, to=dso, final=not leader.size),
+            desk.schedules.read,
         )
-        yield Step("load forecasts", partial(desk.forecast.gather, day=day))
-        usual = (partial(each.submit, final=not cartel.leader.size) for each in aggregators)
-        yield Step("usual loads", *usual, desk.schedules.read)
+        yield Step("wholesale prices", partial(MainGrid.announce_day, to=dso))
         yield Step(
-            "wholesale prices", partial(self._wholesale.announce_day, to=self._dso.numbers, day=day)
+            "offers", partial(Supplier.send_day_offer, to=dso, firm_share=firm), desk.build_model
         )
-        yield Step(
-            "offers",
-            *(partial(each.send_offer, day=day) for each in self._suppliers),
-            desk.build_model,
-        )
-        if cartel.leader.size:
-            yield Step("models", partial(desk.disclose_model, to=cartel.leader), cartel.pool)
+        if leader.size:
+            yield Step("models", partial(desk.disclose_model, to=leader), cartel.pool)
             yield Step("plans", cartel.choose)
-            chosen = (partial(each.submit, final=True) for each in aggregators)
-            yield Step("schedules", *chosen, desk.schedules.read)
+            yield Step(
+                "schedules", partial(Scheduling.submit, to=dso, final=True), desk.schedules.read
+            )
         yield Step(
-            "clearing",
-            desk.clear_and_award,
-            *(each.read_award for each in self._suppliers),
-            *(each.read_prices for each in aggregators),
+            "clearing", desk.clear_and_award, Supplier.read_day_award, Scheduling.read_day_award
         )
-        if cartel.leader.size:
+        if leader.size:
             cartel.compare(self.name, desk.outcomes)
 
     def _enter_hour(self, now: Conditions) -> None:
-        followers: list[Supplier | Aggregators[Any]] = [*self._suppliers, *self._aggregators]
-        for each in followers:
-            each.enter_hour(now.hour_of_day)
+        for supplier in self.model.playing(Supplier):
+            supplier.enter_hour(now.hour_of_day)
+        for aggregator in self.model.playing(Scheduling):
+            aggregator.enter_hour(now.hour_of_day)
 
-    def _generators(self) -> list[Generators]:
-        generators = self.world.of_kind(Generators)
-        for each in () if self.world.real_time else generators:
-            if each.settings.ramp_up_kw_per_min or each.settings.ramp_down_kw_per_min:
-                raise InputError(
-                    f"it clears each hour alone, and cannot keep the ramp limits of "
-                    f'agents.{each.name}. Remove them, or add a market of kind "lem".'
-                )
-        return generators
+    def _bill_commitments(self, energy_kwh: Floats, prices: Prices) -> None:
+        """The DSO buys just their balance a day ahead, and the losses in real time."""
+        playing = self.model.playing
+        sellers = (each for each in playing(Supplier) if isinstance(each, Trader))
+        billed: list[Agent] = [*sellers, *playing(NetworkLoad), *playing(Scheduling)]
+        bills = [(each, energy_kwh[each.address]) for each in billed]
+        bought_kwh, wholesale_per_mwh = (
+            energy_kwh[addresses(billed)].sum(),
+            float(prices.energy_per_mwh[0]),
+        )
+        bill_at_bus_prices(self.name, self._dso, bills, prices, bought_kwh, wholesale_per_mwh)
 
     def _flexible(self) -> Ints:
-        names = self.settings.flexible
-        with located("flexible"):
-            named = self.world.named(names or [], self._aggregators, "an aggregator")
-        flexible = numbers_of(self._aggregators) if names is None else named
-        return flexible[:0] if self.settings.behaviour == "fixed" else flexible
+        present = addresses(self.model.playing(Scheduling))
+        if self.settings.behaviour == "fixed":
+            return present[:0]
+        return present if self.settings.flexible is None else np.intersect1d(present, self._named)
+
+
+def firm_share(deviation: float, confidence: float) -> float:
+    """Eq. 24: the share of the mean forecast that is there with the given confidence."""
+    return max(1 + deviation * NormalDist().inv_cdf(1 - confidence), 0.0)

@@ -8,16 +8,14 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.hub.hub import Hubs
-from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.market import Market, Repeat, Stage, Step
-from gridbazaar.kernel.population import World
+from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.tables import MARKET
+from gridbazaar.markets.hubs.roles import Bargainer
 from gridbazaar.markets.hubs.switching_desk import SwitchingDesk, SwitchingSettings
 from gridbazaar.markets.hubs.topology.search import Switching
 from gridbazaar.markets.hubs.trading import BARGAINS, HubTrading
@@ -26,6 +24,7 @@ from gridbazaar.markets.peer.negotiation import (
     TRADES,
     NegotiationSettings,
 )
+from gridbazaar.markets.roles import MainGrid, Operator
 from gridbazaar.markets.settlement import record_plain_prices
 
 TOPOLOGY_PASSES = Table(
@@ -86,27 +85,28 @@ class HubMarket(Market[HubMarketSettings]):
     settings_class = HubMarketSettings
     stage = Stage.TOPOLOGY
     tables = (TRADES, ITERATION_PRICES, BARGAINS, TOPOLOGY_PASSES, HUB_COSTS)
+    needs = (Bargainer, Operator, MainGrid)
 
-    def __init__(self, name: str, settings: HubMarketSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        world.environment.clock.require_whole_hours()
-        self._hubs = world.of_kind(Hubs)
-        if not self._hubs:
+    def __init__(self, name: str, settings: HubMarketSettings, model: Model) -> None:
+        super().__init__(name, settings, model)
+        model.environment.clock.require_whole_hours()
+        if not model.playing(Bargainer):
             raise InputError('it has no hubs. Add a population of kind "hub".')
-        self._wholesale, self._dso = Wholesale.of(world), DSO.of(world)
-        self._trading = HubTrading(name, settings, self._hubs, self._wholesale, self._dso.numbers)
-        self._desk = SwitchingDesk(self._dso, self._hubs, settings)
-        self.devices += self._hubs
+        self._wholesale, self._dso = model.operator(MainGrid), model.operator(Operator)
+        self.desk = SwitchingDesk(self._dso, settings)
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
         if now.slot == 0:
             yield from self._day_ahead(now.day)
-        self._switchings = self._desk.switch(now.hour_of_day)
+        self._switchings = self.desk.switch(now.hour_of_day)
 
     def abandon(self, now: Conditions) -> None:
         """Hubs stand alone, and the network stays as it is."""
-        self._trading.stand_alone()
-        self._desk.open_day(now.day)
+        self._trading.call_off()
+        self._trading.holds = -1
+        for hub in self._trading.hubs:
+            hub.stand_alone(now.day)
+        self.desk.open_day(now.day)
         self._switchings = 0
 
     def settle(self, now: Conditions, import_mw: float) -> None:
@@ -114,50 +114,55 @@ class HubMarket(Market[HubMarketSettings]):
 
         Losses and deviations are billed here only if no later market closes the books.
         """
-        world, hour = self.world, now.hour_of_day
-        price = float(world.environment.day_ahead_per_mwh(now.day)[hour])
-        traded_kw, delivery = self._trading.deliver(hour, now.hours)
-        committed_kw = self._trading.committed_kw(hour) if world.closer else None
-        drawn_kw = sum(each.power_kw.sum() for each in world.populations.values())
+        model, hour = self.model, now.hour_of_day
+        price = float(model.environment.day_ahead_per_mwh(now.day)[hour])
+        terms, hubs = self._trading.deliver(hour, now.hours), model.playing(Bargainer)
+        drawn_kw = sum(each.power_kw.sum() for each in model.populations.values())
         loss_cost = (1000 * import_mw - drawn_kw) * now.hours * price / 1000
-        lost_kwh = np.array([0.0 if world.closer else 1000 * import_mw - drawn_kw]) * now.hours
-        sold_kwh, takings = lost_kwh.copy(), lost_kwh * price / 1000
-        self._dso.pay(self.name, lost_kwh, delivery.sum() - takings)
-        for hubs in self._hubs:
-            rows = self._trading.everyone.rows(hubs.numbers)
-            bought_kw = hubs.power_kw if committed_kw is None else committed_kw[rows]
-            hubs.deviation_kw = hubs.power_kw - bought_kw
-            prices = (price, self.settings.gas_price_per_mwh)
-            bill = hubs.close_round(traded_kw[rows], delivery[rows], prices, now.hours)
-            payment = self._trading.payments[rows] / now.day.slots
-            hubs.pay(self.name, bought_kw * now.hours, -bill - delivery[rows] - payment)
-            sold_kwh += bought_kw.sum() * now.hours
-            takings += bill.sum()
+        sold_kwh = (0.0 if model.closer else 1000 * import_mw - drawn_kw) * now.hours
+        takings, prices = sold_kwh * price / 1000, (price, self.settings.gas_price_per_mwh)
+        self._dso.pay(self.name, sold_kwh, sum(each[1] for each in terms.values()) - takings)
+        for hub in hubs:
+            traded_kw, delivery, payment = terms.get(hub.address, np.zeros(3))
+            planned_kw = hub.planned_kw(self._trading.holds) if model.closer else None
+            bought_kw = hub.power_kw if planned_kw is None else planned_kw[hour]
+            bill = hub.close_round(bought_kw, traded_kw, delivery, prices, now.hours)
+            hub.pay(self.name, bought_kw * now.hours, -bill - delivery - payment / now.day.slots)
+            sold_kwh, takings = sold_kwh + bought_kw * now.hours, takings + bill
         self._wholesale.pay(self.name, -sold_kwh, takings)
-        buses = np.unique(world.agent_buses[self._trading.everyone.numbers])
-        record_plain_prices(world, self.name, buses, price, True)
-        hub_cost = sum(hubs.cost.sum() for hubs in self._hubs)
-        world.journal.add(
+        buses = np.unique([hub.bus for hub in hubs])
+        record_plain_prices(model, self.name, buses, price, True)
+        model.journal.add(
             HUB_COSTS,
             market=self.name,
-            hub_cost=hub_cost,
+            hub_cost=sum(hub.cost for hub in hubs),
             loss_cost=loss_cost,
             switchings=self._switchings,
         )
 
     def _day_ahead(self, day: Day) -> Iterator[Step | Repeat]:
-        desk, trading, journal = self._desk, self._trading, self.world.journal
+        self._trading = trading = HubTrading(self.name, self.settings, self._wholesale)
+        desk, journal, dso = self.desk, self.model.journal, self._dso.address
         desk.open_day(day)
-        yield Step("load forecasts", partial(desk.forecast.gather, day=day))
-        yield from trading.open_day(day, self.settings.gas_price_per_mwh)
+        yield Step("load forecasts", desk.gather_forecasts)
+        yield Step(
+            "wholesale prices",
+            partial(MainGrid.announce_day, to=trading.addresses),
+            partial(
+                Bargainer.plan_alone,
+                gas_per_mwh=self.settings.gas_price_per_mwh,
+                hubs=len(trading.hubs),
+            ),
+        )
         seen, passes = [desk.switching.topologies], []
         for _ in range(self.settings.most_passes):
-            yield Step("distances", desk.send_distances, trading.read_distances)
+            yield Step("distances", desk.send_distances, Bargainer.read_distances)
             yield from trading.agree()
-            yield Step("net loads", trading.send_net_loads, desk.reconfigure)
+            yield Step("net loads", partial(Bargainer.send_net_load, to=dso), desk.reconfigure)
             topologies = desk.switching.topologies
             changed = int((topologies != seen[-1]).any(axis=1).sum())
-            passes.append(_Pass(desk.switching, trading.planned_cost, desk.loss_cost(), changed))
+            hub_cost = sum(hub.costs[-1] for hub in trading.hubs)
+            passes.append(_Pass(desk.switching, hub_cost, desk.loss_cost(), changed))
             again = [i for i, earlier in enumerate(seen) if (earlier == topologies).all()]
             seen.append(topologies)
             if again:
@@ -185,4 +190,7 @@ class HubMarket(Market[HubMarketSettings]):
         desk.commit(passes[chosen].switching)
         if desk.switching.status == "time_limit":
             journal.event("time_limit", "SCIP stopped before it had proved a topology best")
-        yield from trading.bargain(chosen)
+        yield Step(
+            "claims", partial(Bargainer.send_claim, to=self._wholesale.address, attempt=chosen)
+        )
+        yield Step("deal", partial(trading.strike_deal, chosen=chosen), Bargainer.follow_deal)

@@ -1,13 +1,10 @@
 """The DSO's side of the hubs' market. It sees only net loads."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.hub.hub import Hubs
 from gridbazaar.environment.arrays import Bools, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.errors import InputError, located
@@ -15,14 +12,16 @@ from gridbazaar.environment.grid.distances import loss_mw_per_mw2
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.environment.grid.radial import Switchable
-from gridbazaar.kernel.decisions import NonsenseError
+from gridbazaar.kernel.blame import NonsenseError
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import numbers_of
+from gridbazaar.kernel.population import addresses
 from gridbazaar.kernel.settings import Settings
+from gridbazaar.markets.hubs.messages import Distances
+from gridbazaar.markets.hubs.roles import Bargainer
 from gridbazaar.markets.hubs.topology.search import Planner, Switching
-from gridbazaar.markets.load_forecast import LoadForecast
-from gridbazaar.markets.messages import Distances
+from gridbazaar.markets.load_forecast import gather_forecasts
+from gridbazaar.markets.roles import Operator
 from gridbazaar.markets.schedules import Schedules
 
 LEAST_WEIGHT_PER_MWH = 0.01  # so that a negative price is no reason to seek losses
@@ -40,14 +39,13 @@ class SwitchingSettings(Settings):
 
 
 class SwitchingDesk:
-    def __init__(self, dso: DSO, hubs: Sequence[Hubs], settings: SwitchingSettings) -> None:
-        self._dso, self._hubs, self._settings = dso, numbers_of(hubs), settings
-        self.forecast = LoadForecast(dso, hubs)
-        self._environment = environment = dso.world.environment
+    def __init__(self, dso: Operator, settings: SwitchingSettings) -> None:
+        self._dso, self._settings = dso, settings
+        self._environment = environment = dso.model.environment
         self._topology: Bools = ~environment.grid.lines.in_service
         self._built = {self._topology.tobytes(): environment.network.intact}
         self._planner: Planner | None = None
-        if dso.strategies and not settings.reconfigure:
+        if dso.population.strategy and not settings.reconfigure:
             raise InputError("reconfigure: is false, so the DSO's strategy has no effect. Set it.")
         if settings.reconfigure:
             with located("reconfigure"):
@@ -59,41 +57,46 @@ class SwitchingDesk:
                 )
 
     def open_day(self, day: Day) -> None:
-        self._dso.planned_networks = None
+        self._dso.planned_networks, self._hubs = None, addresses(self._dso.model.playing(Bargainer))
         self._prices_per_mwh = self._environment.day_ahead_per_mwh(day)
         self._net_loads = Schedules(self._dso, self._hubs, day.hour_count)
         self.switching = Switching(np.tile(self._topology, (day.hour_count, 1)), "fixed")
         self._built = {self._topology.tobytes(): self._environment.network.intact}
 
+    def gather_forecasts(self, post: Post) -> None:
+        self._forecast_mva = gather_forecasts(post, self._dso, (Bargainer,))
+
     def send_distances(self, post: Post) -> None:
-        buses = self._dso.world.agent_buses[self._hubs]
+        buses = self._dso.model.agent_buses[self._hubs]
         by_hour = [
             loss_mw_per_mw2(self._limits(each).grid, buses) for each in self.switching.topologies
         ]
-        post.send(Distances(self._dso.numbers, self._hubs, np.stack(by_hour, axis=2)))
+        post.send(Distances(self._dso.address, self._hubs, np.stack(by_hour, axis=2)))
 
     def reconfigure(self, post: Post) -> None:
         self._net_loads.read(post)
-        settings = self._settings
-        if not settings.reconfigure:
+        if not self._settings.reconfigure:
             return
+        self._best: Switching | None = None
+        lines = self._dso.decide("open_lines", post.now, self._checked)
+        chosen, best = self._topologies(lines), self._best
+        usual = best and np.array_equal(chosen, best.topologies) and not self._dso.own_strategy
+        self.switching = best if best and usual else Switching(chosen, "strategy")
+
+    def least_loss_topologies(self) -> Bools:
+        """By hour and line, True where it is open."""
+        settings = self._settings
         loads_mva = np.array([self._network.meshed.by_node(load) for load in self._loads_mva()])
         limit = (self._topology, settings.max_switchings)
         if settings.reconfigure_method == "cone":
             from gridbazaar.markets.hubs.topology.cone import plan_by_cones
 
-            self.switching = plan_by_cones(
-                self._network, loads_mva, *limit, settings.cone_time_limit_s
-            )
+            self._best = plan_by_cones(self._network, loads_mva, *limit, settings.cone_time_limit_s)
         else:
             self._planner = self._planner or Planner(self._network)
             weights = self._prices_per_mwh.clip(min=LEAST_WEIGHT_PER_MWH)
-            self.switching = self._planner.plan(loads_mva, weights, *limit)
-        if self._dso.strategies:
-            lines = self._environment.grid.lines.index
-            usual = [lines[each].tolist() for each in self.switching.topologies]
-            chosen = self._dso.strategies.ask("open_lines", post.now, 0, usual, self._topologies)
-            self.switching = Switching(chosen, "strategy")
+            self._best = self._planner.plan(loads_mva, weights, *limit)
+        return self._best.topologies
 
     def commit(self, switching: Switching) -> None:
         self.switching = switching
@@ -118,21 +121,26 @@ class SwitchingDesk:
         return int((before != self._topology).sum())
 
     def _loads_mva(self) -> Phasors:
-        return self.forecast.load_mva + self._net_loads.by_bus_mw()
+        return self._forecast_mva + self._net_loads.by_bus_mw()
 
-    def _topologies(self, open_lines: Any) -> Bools:
-        """From a strategy's open lines in each hour."""
-        grid, hours, before = self._environment.grid, self._prices_per_mwh.size, self._topology
+    def _topologies(self, open_lines: list[Any]) -> Bools:
+        return np.array(
+            [np.isin(self._environment.grid.lines.index, list(each)) for each in open_lines]
+        )
+
+    def _checked(self, open_lines: Any, _: int) -> Any:
+        """A user's open lines in each hour."""
+        hours, before = self._prices_per_mwh.size, self._topology
         if not isinstance(open_lines, list) or len(open_lines) != hours:
             raise NonsenseError(f"must return a list of open lines for each of {hours} hours")
-        topologies = np.array([np.isin(grid.lines.index, list(each)) for each in open_lines])
+        topologies = self._topologies(open_lines)
         for hour, (lines, topology) in enumerate(zip(open_lines, topologies, strict=True)):
             if not topology.sum() == before.sum() == len(lines) or not self._supplies_all(topology):
                 raise NonsenseError(f"opens {lines} in hour {hour}, which leaves no connected tree")
             if (topology != before).sum() > self._settings.max_switchings:
                 raise NonsenseError(f"switches more lines before hour {hour} than max_switchings")
             before = topology
-        return topologies
+        return open_lines
 
     def _supplies_all(self, topology: Bools) -> bool:
         try:

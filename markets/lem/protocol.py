@@ -2,26 +2,21 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.dso import CLEARINGS, COMMITMENTS, DSO
-from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.hvac.controller import HVACControllers
-from gridbazaar.agents.load import FixedLoads
-from gridbazaar.agents.party import Parties
-from gridbazaar.agents.wholesale import Wholesale
-from gridbazaar.environment.arrays import Phasors, joined
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.market import Market, Stage, Step
-from gridbazaar.kernel.population import World, numbers_of
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
-from gridbazaar.markets.roles import Traders
+from gridbazaar.markets.lem.desk import CLEARINGS, COMMITMENTS, RealTimeDesk
+from gridbazaar.markets.roles import MainGrid, NetworkLoad, Operator, Party, Trader
 from gridbazaar.markets.settlement import close_books, or_wholesale
 
 
@@ -40,58 +35,50 @@ class LocalMarket(Market[RealTimeSettings]):
     stage = Stage.REAL_TIME
     prices_every_bus = True
     tables = (CLEARINGS, COMMITMENTS)
+    needs = (Operator, MainGrid)
 
-    def __init__(self, name: str, settings: RealTimeSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self._check_cap()
-        self._wholesale, self._dso = Wholesale.of(world), DSO.of(world)
-        self._traders: list[Traders[Any]] = sorted(
-            world.of_kind(Traders),
-            key=lambda each: (not isinstance(each, Generators), isinstance(each, FixedLoads)),
-        )
-        self._parties: list[Parties[Any]] = world.of_kind(Parties)
-        self.devices += self._traders
-        for traders in self._traders:
-            traders.dso, traders.cap_per_mwh = self._dso.numbers, settings.price_cap_per_mwh
-        self._dso.open_market(
-            traders=numbers_of(self._traders),
-            subscribers=joined(each.subscribers for each in self._traders),
-            parties=numbers_of(self._parties),
-            cap_per_mwh=settings.price_cap_per_mwh,
-        )
+    def __init__(self, name: str, settings: RealTimeSettings, model: Model) -> None:
+        super().__init__(name, settings, model)
+        self.check_inputs()
+        model.operator(MainGrid)
+        self._dso = model.operator(Operator)
+        self._desk = RealTimeDesk(self._dso, settings.price_cap_per_mwh)
 
     def exchange(self, now: Conditions) -> Iterator[Step]:
-        dso, traders, parties = self._dso, self._traders, self._parties
-        yield Step("wholesale price", partial(self._wholesale.announce_price, to=dso.numbers))
-        if now.round == 0:
-            yield Step(
-                "opening price",
-                dso.send_opening_price,
-                *(each.read_opening_price for each in traders),
-            )
-        yield Step("commitments", *(partial(each.declare, to=dso.numbers) for each in parties))
-        yield Step("offers", *(each.send_offers for each in traders))
-        hvacs = self.world.of_kind(HVACControllers)
-        yield Step("room readings", *(each.read_rooms for each in hvacs))
-        yield Step("bids", *(each.send_bids for each in traders))
+        desk, dso = self._desk, self._dso.address
+        desk.open_round()
+        yield Step("wholesale price", partial(MainGrid.announce_price, to=dso))
+        if desk.newcomers.size:
+            yield Step("opening price", desk.send_opening_price, Trader.read_opening_price)
+        yield Step("commitments", partial(Party.declare, to=dso))
+        yield Step("offers", partial(Trader.send_offer, to=dso))
+        yield Step("room readings", Trader.read_sensors)
         yield Step(
-            "clearing",
-            partial(dso.clear_and_award, rule=self._rule),
-            *(each.read_awards for each in traders),
-            *(each.read_dlmp for each in parties),
+            "bids", partial(Trader.send_bid, to=dso), partial(NetworkLoad.report_demand, to=dso)
         )
+        yield Step("clearing", desk.clear_and_award, Trader.read_award, Party.read_dlmp)
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        prices = or_wholesale(self.world, self.name, self._dso.prices, now)
+        prices = or_wholesale(self.model, self.name, self._dso.prices, now)
         close_books(self.name, self._dso, prices, now, import_mw)
-        self._dso.read_meters([*self._traders, *self._parties])
+        self._desk.read_meters()
 
-    def _rule(self, book: Book, wholesale_per_mwh: float, background_mva: Phasors) -> Clearing:
-        limits, cap = self.world.environment.limits, self.settings.price_cap_per_mwh
-        return clear_on_network(limits, book, wholesale_per_mwh, cap, background_mva)
+    def rule(self, book: Book, dso: Operator) -> Clearing:
+        limits, cap = self.model.environment.limits, self.settings.price_cap_per_mwh
+        return clear_on_network(limits, book, dso.wholesale_per_mwh, cap, dso.committed_mva)
 
-    def _check_cap(self) -> None:
-        environment, cap = self.world.environment, self.settings.price_cap_per_mwh
+    def admit(self, population: Population) -> None:
+        cap = self.settings.price_cap_per_mwh
+        if issubclass(population.kind, Trader) and any(
+            abs(price) > cap for price in population.kind.set_prices(population.settings)
+        ):
+            raise InputError(
+                f"price_cap_per_mwh: agents.{population.name} has an offer beyond the cap of "
+                f"±{cap:g}. Raise the cap, or change the offer."
+            )
+
+    def check_inputs(self) -> None:
+        environment, cap = self.model.environment, self.settings.price_cap_per_mwh
         worst = int(np.abs(environment.wholesale_per_mwh).argmax())
         if abs(price := environment.wholesale_per_mwh[worst]) >= cap:
             raise InputError(
@@ -99,9 +86,3 @@ class LocalMarket(Market[RealTimeSettings]):
                 f"{environment.clock.time(worst).isoformat()}, not within the cap of ±{cap:g}. "
                 "Raise the cap."
             )
-        for generators in self.world.of_kind(Generators):
-            if any(abs(offer.price_per_mwh) > cap for offer in generators.settings.offers):
-                raise InputError(
-                    f"price_cap_per_mwh: agents.{generators.name} has an offer beyond the cap of "
-                    f"±{cap:g}. Raise the cap, or change the offer."
-                )

@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from gridbazaar.agents.dno import DNO
-from gridbazaar.agents.ecc.ecc import ECCs
-from gridbazaar.agents.ecc.household import TASKS
-from gridbazaar.agents.ecc.settings import MicrogridSettings
-from gridbazaar.agents.mgo import MGO
-from gridbazaar.agents.wholesale import Wholesale
 from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.market import Market, Progress, Repeat, Step
-from gridbazaar.kernel.population import World, numbers_of
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population, addresses
 from gridbazaar.kernel.tables import MARKET, POPULATION
 from gridbazaar.markets.microgrid.game import INDIFFERENT_PER_H
+from gridbazaar.markets.microgrid.roles import TASKS, MicrogridOperator, Resident, Retailer
+from gridbazaar.markets.microgrid.settings import MicrogridSettings
+from gridbazaar.markets.roles import MainGrid
 from gridbazaar.markets.settlement import record_plain_prices
 
 GAMES = Table(
@@ -53,48 +52,49 @@ class Microgrid(Market[MicrogridSettings]):
     kind = "microgrid"
     settings_class = MicrogridSettings
     tables = (TASKS, GAMES, HOUSEHOLD_COSTS)
+    needs = (Resident, MicrogridOperator, Retailer)
 
-    def __init__(self, name: str, settings: MicrogridSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self._eccs = world.of_kind(ECCs)
-        if not self._eccs:
+    def __init__(self, name: str, settings: MicrogridSettings, model: Model) -> None:
+        super().__init__(name, settings, model)
+        if not (residents := model.playing(Resident)):
             raise InputError('it has no households. Add a population of kind "ecc".')
-        if len(buses := {eccs.settings.bus for eccs in self._eccs}) > 1:
+        self.dno, self.mgo = model.operator(Retailer), model.operator(MicrogridOperator)
+        for each in (self.dno, self.mgo):
+            each.bus = model.agent_buses[each.address] = residents[0].bus[0]
+        if model.closer:
+            model.operator(MainGrid)
+
+    def admit(self, population: Population) -> None:
+        buses = {self.mgo.bus, *population.bus.tolist()}
+        if issubclass(population.kind, Resident) and len(buses) > 1:
             raise InputError(f"its households are on buses {sorted(buses)}. Put them on one.")
-        self._dno, self._mgo = DNO.of(world), MGO.of(world)
-        self.devices += self._eccs
-        self._dno.open_market(settings, self._mgo.numbers, buses.pop())
-        self._wholesale = Wholesale.of(world) if world.closer else None
-        self._mgo.open_market(settings, numbers_of(self._eccs), self._dno.numbers)
-        for eccs in self._eccs:
-            eccs.open_market(settings, self._mgo.numbers)
 
     def prepare(self, now: Conditions) -> Iterator[Step]:
-        dno, mgo, eccs = self._dno, self._mgo, self._eccs
+        mgo = MicrogridOperator
         if now.slot == 0:
-            yield Step("day-ahead prices", dno.announce_day, mgo.pass_on_prices)
-            yield Step("day-ahead orders", *(each.plan_and_buy for each in eccs))
-            yield Step("day-ahead purchase", mgo.buy_for_the_day, dno.read_purchase)
-        if self.world.real_time:
-            reports = (partial(each.schedule_and_report, final=False) for each in eccs)
-            yield Step("expected loads", *reports, mgo.report_expected_load, dno.read_expected_load)
+            yield Step("day-ahead prices", Retailer.announce_day, mgo.pass_on_prices)
+            yield Step("day-ahead orders", Resident.plan_and_buy)
+            yield Step("day-ahead purchase", mgo.buy_for_the_day, Retailer.read_purchase)
+        if self.model.real_time:
+            report = partial(Resident.schedule_and_report, final=False)
+            yield Step(
+                "expected loads", report, mgo.report_expected_load, Retailer.read_expected_load
+            )
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
-        dno, mgo, eccs = self._dno, self._mgo, self._eccs
-        yield Step("real-time prices", dno.announce_round, mgo.pass_on_prices)
-        yield Step("net loads", *(each.schedule_and_report for each in eccs))
-        yield Step("shortage", mgo.announce_shortage, *(each.consider_shortage for each in eccs))
-        if players := sum(each.playing.size for each in eccs):
-            self._books: list[Floats] = []
+        mgo = MicrogridOperator
+        yield Step("real-time prices", Retailer.announce_round, mgo.pass_on_prices)
+        yield Step("net loads", Resident.schedule_and_report)
+        yield Step("shortage", mgo.announce_shortage, Resident.consider_shortage)
+        if players := [r.among(r.playing) for r in self.model.playing(Resident) if r.playing.any()]:
+            game = [
+                Step("offers", Resident.send_offer),
+                Step("standing offers", mgo.broadcast_offers),
+            ]
             yield Repeat(
-                [
-                    Step("offers", *(each.send_offers for each in eccs)),
-                    Step("standing offers", mgo.read_offers, mgo.broadcast_offers),
-                ],
-                lambda: self._judge_game(now, players),
-                self.settings.most_iterations,
+                game, partial(self._judge_game, now, players, []), self.settings.most_iterations
             )
-        yield Step("clearing", mgo.clear_and_award, *(each.read_awards for each in eccs))
+        yield Step("clearing", mgo.clear_and_award, Resident.read_award)
 
     def settle(self, now: Conditions, import_mw: float) -> None:
         """A household is billed as if it had not curtailed, and is paid for curtailing apart.
@@ -102,11 +102,11 @@ class Microgrid(Market[MicrogridSettings]):
         The MGO keeps what it saves by netting the households against each other. If a later market
         closes the books, the DNO buys the day-ahead purchase here, and the rest there.
         """
-        mgo, dno, mwh_per_kw = self._mgo, self._dno, now.hours / 1000
-        price = float(mgo.clearing_price_per_mwh[0])
-        drawn_kw, takings = np.zeros(1), np.zeros(1)
-        for eccs in self._eccs:
-            eccs.purchased_kw = mgo.purchases_kw(now)[mgo.places(eccs.numbers)]
+        mgo, dno, mwh_per_kw = self.mgo, self.dno, now.hours / 1000
+        price, residents = mgo.clearing_price_per_mwh, self.model.playing(Resident)
+        drawn_kw = takings = 0.0
+        for eccs in residents:
+            eccs.purchased_kw = mgo.orders.of(eccs.address, now.slot)
             eccs.curtailment_income = eccs.curtailed_kw * np.nan_to_num(price) * mwh_per_kw
             day_ahead, real_time = self._costs(
                 eccs.purchased_kw, eccs.power_kw + eccs.curtailed_kw, now
@@ -115,35 +115,31 @@ class Microgrid(Market[MicrogridSettings]):
             eccs.pay(self.name, eccs.power_kw * now.hours, amount)
             drawn_kw += eccs.power_kw.sum()
             takings -= amount.sum()
-            self.world.journal.add(
+            self.model.journal.add(
                 HOUSEHOLD_COSTS,
-                population=eccs.name,
+                population=eccs.population.name,
                 day_ahead_cost=day_ahead.sum(),
                 real_time_cost=real_time.sum(),
                 curtailment_income=eccs.curtailment_income.sum(),
                 hvac_cost=eccs.hvac_kw.sum() * dno.day_ahead_per_mwh * mwh_per_kw,
                 curtailed_kwh=eccs.curtailed_kw.sum() * now.hours,
-                shortage_kwh=mgo.shortage_kw * now.hours * eccs.count / mgo.households.size,
+                shortage_kwh=mgo.shortage_kw * now.hours * eccs.address.size / mgo.households.count,
             )
         owed = np.add(*self._costs(dno.purchased_kw, drawn_kw, now))
-        bought_kwh = dno.purchased_kw * now.hours * bool(self._wholesale)
+        bought_kwh = dno.purchased_kw * now.hours * bool(self.model.closer)
         bought = bought_kwh * dno.day_ahead_per_mwh / 1000
         dno.pay(self.name, bought_kwh - drawn_kw * now.hours, owed - bought)
-        if self._wholesale:
-            self._wholesale.pay(self.name, -bought_kwh, bought)
-        dno.delivered_kva = np.array([sum(eccs.drawn_kva.sum() for eccs in self._eccs)])
-        mgo.pay(self.name, np.zeros(1), takings - owed)
+        if self.model.closer:
+            self.model.operator(MainGrid).pay(self.name, -bought_kwh, bought)
+        dno.delivered_kva = sum(eccs.drawn_kva.sum() for eccs in residents)
+        mgo.pay(self.name, 0.0, takings - owed)
         if np.isnan(price):
-            price = float(
-                (dno.buy_price_per_mwh if mgo.shortage_kw[0] else dno.sell_price_per_mwh)[0]
-            )
-        informed = not np.isnan(mgo.buy_price_per_mwh[0])
-        record_plain_prices(self.world, self.name, mgo.bus, price, informed)
+            price = dno.buy_price_per_mwh if mgo.shortage_kw else dno.sell_price_per_mwh
+        informed = not np.isnan(mgo.buy_price_per_mwh)
+        record_plain_prices(self.model, self.name, np.array([mgo.bus]), price, informed)
 
-    def _costs(
-        self, purchased_kw: Floats, net_kw: Floats, now: Conditions
-    ) -> tuple[Floats, Floats]:
-        dno, short_kw = self._dno, net_kw - purchased_kw
+    def _costs(self, purchased_kw: Any, net_kw: Any, now: Conditions) -> tuple[Floats, Floats]:
+        dno, short_kw = self.dno, net_kw - purchased_kw
         real_time_per_mwh = np.where(short_kw > 0, dno.buy_price_per_mwh, dno.sell_price_per_mwh)
         mwh_per_kw = now.hours / 1000
         return (
@@ -151,18 +147,14 @@ class Microgrid(Market[MicrogridSettings]):
             short_kw * real_time_per_mwh * mwh_per_kw,
         )
 
-    def _judge_game(self, now: Conditions, players: int) -> Progress:
+    def _judge_game(
+        self, now: Conditions, players: list[Resident], earlier: list[Floats]
+    ) -> Progress:
         """The MGO stops when its book repeats. The verdict is an observer's, who asks each player
         what it could gain against that book, and so is not misled by lost messages."""
-        mgo, earlier = self._mgo, self._books
+        mgo = self.mgo
         book = np.concatenate([mgo.tick / self.settings.price_ticks, mgo.offered_kw])
-        gain_per_h = max(
-            each.best_responses(
-                each.playing, mgo.standing_offers(mgo.places(each.numbers[each.playing]))
-            )[1].max()
-            for each in self._eccs
-            if each.playing.size
-        )
+        gain_per_h = max(p.gain_per_h(mgo.standing_offers(p.address)).max() for p in players)
         gain = float(gain_per_h) * now.hours if gain_per_h > INDIFFERENT_PER_H else 0.0
         residual = float(np.abs(book - (earlier[-1] if earlier else 0)).max())
         repeats = any(np.array_equal(book, other) for other in earlier)
@@ -170,7 +162,7 @@ class Microgrid(Market[MicrogridSettings]):
         outcome = "iteration_cap"
         if repeats:
             outcome = "cycle" if residual else "stalled" if gain else "equilibrium"
-        journal = self.world.journal
+        journal = self.model.journal
         if outcome in ("cycle", "stalled"):
             journal.event(
                 f"game_{outcome}", f"no equilibrium: a player could still gain {gain:.3g}"
@@ -179,11 +171,11 @@ class Microgrid(Market[MicrogridSettings]):
             journal.add(
                 GAMES,
                 market=self.name,
-                players=players,
+                players=addresses(players).size,
                 iterations=len(earlier),
                 outcome=outcome,
                 deviation_gain=gain,
             )
         return Progress(
-            residual, repeats, {"price_per_mwh": mgo.auction().price, "deviation_gain": gain}
+            residual, repeats, {"price_per_mwh": mgo.auction(now)[1], "deviation_gain": gain}
         )

@@ -7,21 +7,20 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from gridbazaar.agents.aggregators.tcl import TCL_MINUTES, TCLAggregators
-from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.fleets import Fleets
-from gridbazaar.agents.tcl import TCL_BIDS, TCLs
-from gridbazaar.agents.wholesale import Wholesale
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import joined
 from gridbazaar.environment.clock import Horizon
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.environment.grid.distances import loss_mw_per_mw2
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.market import Market, Repeat, Step
-from gridbazaar.kernel.population import World, numbers_of
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population, addresses
 from gridbazaar.kernel.settings import Settings
 from gridbazaar.kernel.tables import MARKET
+from gridbazaar.markets.fleets import join_fleet, refuse_to_abandon_fleet
+from gridbazaar.markets.p2p.roles import TCL_BIDS, TCL_MINUTES, Peer, Switcher
 from gridbazaar.markets.peer.negotiation import (
     ITERATION_PRICES,
     TRADES,
@@ -29,8 +28,8 @@ from gridbazaar.markets.peer.negotiation import (
     NegotiationSettings,
 )
 from gridbazaar.markets.peer.peers import Peers
-from gridbazaar.markets.peer.planning import plan_around
 from gridbazaar.markets.peer.terms import Terms, Trades
+from gridbazaar.markets.roles import MainGrid, Operator
 from gridbazaar.markets.settlement import record_plain_prices
 
 P2P_COSTS = Table(
@@ -67,43 +66,52 @@ class PeerMarket(Market[P2PSettings]):
     kind = "p2p"
     settings_class = P2PSettings
     tables = (TRADES, ITERATION_PRICES, P2P_COSTS, TCL_MINUTES, TCL_BIDS)
+    needs, steers, control_minutes = (Peer, MainGrid), (Peer, Switcher), 1
+    _last: Trades | None
 
-    def __init__(self, name: str, settings: P2PSettings, world: World) -> None:
-        super().__init__(name, settings, world)
-        self._aggregators, self._tcls = world.of_kind(TCLAggregators), world.of_kind(TCLs)
-        if not self._aggregators:
+    def __init__(self, name: str, settings: P2PSettings, model: Model) -> None:
+        super().__init__(name, settings, model)
+        if not (peers := model.playing(Peer)):
             raise InputError('it has no aggregators. Add a population of kind "tcl_aggregator".')
-        self._horizon = self._checked_horizon()
-        self._wholesale = Wholesale.of(world)
-        self._dso = DSO.of(world) if world.real_time else None
-        self._peers = Peers(numbers_of(self._aggregators), self._wholesale.numbers)
-        self._buses = world.agent_buses[self._peers.numbers]
-        fleets = Fleets(self._aggregators, self._tcls, "tcl_aggregator")
-        for each in self._aggregators:
-            each.open_market(self._horizon, fleets.units(each), fleets.meter(each))
-        delivery = np.repeat(self._delivery_per_mw2_h()[:, :, None], settings.horizon_slots, axis=2)
-        self._terms = Terms(delivery, settings.max_trade_kw / 1000)
-        self._last: Trades | None = None
-        self.devices += [*self._aggregators, *self._tcls]
-        self.control_minutes = 1
+        self._horizon, self._wholesale = self._checked_horizon(), model.operator(MainGrid)
+        self._dso = model.operator(Operator) if model.real_time else None
+        ids = [each.agent_id for each in peers]
+        for named in (named for distance in settings.distances for named in distance.between):
+            if named not in ids:
+                raise InputError(
+                    f"distances: '{named}' is not an aggregator. {suggest(named, ids)}"
+                )
+        self._grid = model.environment.grid
+        self._convene(peers)
+
+    def admit(self, population: Population) -> None:
+        if issubclass(population.kind, self.steers):
+            join_fleet(population)
+
+    def release(self, agent: Agent) -> None:
+        super().release(agent)
+        if isinstance(agent, Peer):
+            refuse_to_abandon_fleet(agent)
 
     def prepare(self, now: Conditions) -> Iterator[Step]:
-        horizon, environment = self._horizon, self.world.environment
-        real, forecast = environment.weather, environment.forecast
-        outdoor_c = horizon.ahead(real.outdoor_c, forecast.outdoor_c, now.round)
+        if (peers := self.model.playing(Peer)) != self._aggregators:
+            self._convene(peers)
+        horizon = self._horizon
+        yield Step(
+            "wholesale prices",
+            partial(MainGrid.announce_horizon, to=self._peers.numbers, horizon=horizon),
+        )
+        if now.slot == 0 and self.model.market_of_kind.keys() & {"dayahead", "hubs"}:
+            yield Step("fleet forecasts", Switcher.forecast_to_aggregator)
         yield Step(
             "flexibility",
-            *(
-                partial(each.report_flexibility, outdoor_c=outdoor_c, slot_hours=horizon.slot_hours)
-                for each in self._tcls
-            ),
-            *(each.read_flexibility for each in self._aggregators),
+            partial(Switcher.report_flexibility, horizon=horizon),
+            partial(Peer.read_reports, horizon=horizon),
         )
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
-        horizon, aggregators = self._horizon, self._aggregators
-        yield Step("problems", *(each.state_problems for each in aggregators))
-        programmes = [programme for each in aggregators for programme in each.programmes]
+        yield Step("problems", Peer.state_problem)
+        programmes = [each.programme for each in self._aggregators]
         self._negotiation = negotiation = Negotiation(
             self.name,
             self.settings,
@@ -114,45 +122,26 @@ class PeerMarket(Market[P2PSettings]):
             self._opening(),
         )
         yield from negotiation.steps()
-        self._last = negotiation.nominated
-        plans = [
-            plan_around(*each) for each in zip(programmes, negotiation.counted_on_mw, strict=True)
-        ]
-        for each in aggregators:
-            each.adopt(
-                [programmes[i].by_name_kw(plans[i].x) for i in self._peers.rows(each.numbers)], now
-            )
-        agreed = negotiation.registry.trades
-        self._price = np.where(
-            np.isnan(agreed.price_per_mwh),
-            [plan.price_per_mwh for plan in plans],
-            agreed.price_per_mwh,
-        )
+        self._last, agreed = negotiation.nominated, negotiation.registry.trades
+        counted_on = zip(self._aggregators, negotiation.counted_on_mw, strict=True)
+        plans = [each.plan_around(trade_mw, now) for each, trade_mw in counted_on]
+        own_prices = [plan.price_per_mwh for plan in plans]
+        self._price = np.where(np.isnan(agreed.price_per_mwh), own_prices, agreed.price_per_mwh)
         rates = sum(own.value(plan.x) for own, plan in zip(programmes, plans, strict=True))
-        self._planned_cost = (
-            rates + self._terms.delivery_per_h(agreed.bought_mw).sum()
-        ) * horizon.slot_hours
+        rates += self._terms.delivery_per_h(agreed.bought_mw).sum()
+        self._planned_cost = rates * self._horizon.slot_hours
 
     def abandon(self, now: Conditions) -> None:
-        """No trades and no generation: TCLs keep their baseline, on power from the main grid."""
         self._negotiation.cancel()
         self._last, self._planned_cost = None, np.nan
         self._price = self._negotiation.registry.trades.price_per_mwh
-        idle_kw = dict.fromkeys(
-            ("generator", "store_in", "store_out"), np.zeros(self._horizon.slots)
-        )
         for each in self._aggregators:
-            each.adopt([idle_kw] * each.count, now)
+            each.stay_idle(now)
 
     def control(self, now: Conditions) -> Sequence[Step]:
         return (
-            Step("switch bids", *(each.send_bids for each in self._tcls)),
-            Step(
-                "switch price",
-                *(each.hold_auction for each in self._aggregators),
-                *(each.read_price for each in self._tcls),
-                *(each.read_meter for each in self._aggregators),
-            ),
+            Step("switch bids", Switcher.send_switch_bid),
+            Step("switch price", Peer.hold_auction, Switcher.read_switch_price, Peer.read_meter),
         )
 
     def settle(self, now: Conditions, import_mw: float) -> None:
@@ -160,47 +149,58 @@ class PeerMarket(Market[P2PSettings]):
 
         With a real-time market the DSO is the other side of the contracts, at the true DLMP.
         """
-        slots, journal = slice(self._horizon.slots_per_round), self.world.journal
+        model, peers, slots = self.model, self._aggregators, slice(self._horizon.slots_per_round)
         income, delivery = self._negotiation.record_trades(slots, self._horizon.slot_hours)
         traded_kw = 1000 * self._negotiation.registry.trades.bought_mw[:, :, slots].sum(axis=1)
-        sold_kwh, takings = np.zeros((2, 1))
-        for each in self._aggregators:
-            rows = self._peers.rows(each.numbers)
-            if self._dso:
-                dlmp = self._dso.price_at(each.bus, now)
-                each.contract_price_per_mwh = dlmp + each.settings.contract_markup_per_mwh
-            owed = each.close_round(traded_kw[rows], delivery[rows], now.hours)
+        buses = model.agent_buses[self._peers.numbers]
+        grid_per_mwh = np.full(buses.size, now.wholesale_per_mwh)
+        if self._dso and self._dso.prices:
+            grid_per_mwh = self._dso.prices.price_per_mwh[model.environment.grid.positions(buses)]
+        sold_kwh = takings = 0.0
+        for i, each in enumerate(peers):
+            owed = each.close_round(traded_kw[i], delivery[i], grid_per_mwh[i], now.hours)
             energy_kwh = (each.power_kw + each.actual_kw) * now.hours
-            each.pay(self.name, energy_kwh, income[rows] - owed)
-            sold_kwh += energy_kwh.sum()
-            takings += owed.sum()
+            each.pay(self.name, energy_kwh, income[i] - owed)
+            sold_kwh, takings = sold_kwh + energy_kwh, takings + owed
         (self._dso or self._wholesale).pay(self.name, -sold_kwh, takings)
-        contract = np.concatenate([each.contract_price_per_mwh for each in self._aggregators])
         price = self._price[:, slots].mean(axis=1)
         cleared = ~np.isnan(price)
-        price = np.where(cleared, price, contract)
-        record_plain_prices(self.world, self.name, self._buses, price, cleared)
-        journal.add(
+        price = np.where(cleared, price, [each.contract_price_per_mwh for each in peers])
+        record_plain_prices(model, self.name, buses, price, cleared)
+        counts = joined(each.switch_count for each in model.playing(Switcher))
+        model.journal.add(
             P2P_COSTS,
             market=self.name,
-            cost=sum(each.cost.sum() for each in self._aggregators),
+            cost=sum(each.cost for each in peers),
             planned_cost=self._planned_cost,
-            switch_count_variance=np.concatenate(
-                [t.switch_count for t in self._tcls] or [np.zeros(1, np.int64)]
-            ).var(),
+            switch_count_variance=counts.var() if counts.size else 0.0,
         )
+
+    def _convene(self, peers: list[Peer]) -> None:
+        """Set the terms among those who now trade."""
+        settings, ids = self.settings, [each.agent_id for each in peers]
+        self._aggregators, self._peers = peers, Peers(addresses(peers), self._wholesale.address)
+        buses = self.model.agent_buses[self._peers.numbers]
+        delivery = settings.loss_price_per_mwh * loss_mw_per_mw2(self._grid, buses)
+        for distance in settings.distances:
+            if set(distance.between) <= set(ids):
+                first, second = map(ids.index, distance.between)
+                delivery[first, second] = delivery[second, first] = distance.cost_per_mw2_h
+        by_slot = np.repeat(delivery[:, :, None], settings.horizon_slots, axis=2)
+        self._terms = Terms(by_slot, settings.max_trade_kw / 1000)
+        self._last = None
 
     def _opening(self) -> Trades:
         """Each starts from its own last plan, moved on by a round, or from its contract price."""
         if self._last is None:
-            prices = np.vstack([each.contract_per_mwh for each in self._aggregators])
+            prices = np.vstack([each.expected_per_mwh for each in self._aggregators])
             return Trades(np.zeros_like(self._terms.delivery_per_mw2_h), prices)
         horizon = self._horizon
         later = np.minimum(np.arange(horizon.slots) + horizon.slots_per_round, horizon.slots - 1)
         return Trades(self._last.bought_mw[:, :, later], self._last.price_per_mwh[:, later])
 
     def _checked_horizon(self) -> Horizon:
-        settings, minutes = self.settings, self.world.environment.clock.step_minutes
+        settings, minutes = self.settings, self.model.environment.clock.step_minutes
         if minutes % settings.slot_minutes:
             raise InputError(
                 f"slot_minutes: {settings.slot_minutes} does not divide a round of {minutes} "
@@ -209,19 +209,3 @@ class PeerMarket(Market[P2PSettings]):
         if settings.horizon_slots * settings.slot_minutes < minutes:
             raise InputError("horizon_slots: the horizon is shorter than a round. Raise it.")
         return Horizon(settings.horizon_slots, settings.slot_minutes, minutes)
-
-    def _delivery_per_mw2_h(self) -> Floats:
-        settings = self.settings
-        delivery = settings.loss_price_per_mwh * loss_mw_per_mw2(
-            self.world.environment.grid, self._buses
-        )
-        ids = [self.world.agent_ids[number] for number in self._peers.numbers]
-        for distance in settings.distances:
-            for name in distance.between:
-                if name not in ids:
-                    raise InputError(
-                        f"distances: '{name}' is not an aggregator. {suggest(name, ids)}"
-                    )
-            first, second = map(ids.index, distance.between)
-            delivery[first, second] = delivery[second, first] = distance.cost_per_mw2_h
-        return np.asarray(delivery)

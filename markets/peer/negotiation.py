@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from gridbazaar.environment.arrays import Floats
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.market import Progress, Repeat, Step
-from gridbazaar.kernel.population import Population
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.kernel.tables import AGENT, MARKET
 from gridbazaar.markets.peer.admm import ADMM
@@ -82,7 +82,7 @@ class Negotiation:
     market: str
     settings: NegotiationSettings
     peers: Peers
-    operator: Population[Any]
+    operator: Agent
     programmes: Sequence[Programme]
     terms: Terms
     start: Trades
@@ -117,7 +117,7 @@ class Negotiation:
         value = (bought_mwh * np.nan_to_num(trades.price_per_mwh[:, slots])).sum(axis=2)
         delivery = self.terms.delivery_per_h(trades.bought_mw)[:, :, slots].sum(axis=2) * slot_hours
         pairs = buyer, seller = np.nonzero(bought_mwh.sum(axis=2) > 0)
-        self.operator.world.journal.add(
+        self.operator.model.journal.add(
             TRADES,
             market=self.market,
             seller=self.peers.numbers[seller],
@@ -177,7 +177,7 @@ class Negotiation:
         self.nominated = method.nominations()
 
     def _progress(self, residual: float, done: bool, prices: Floats, **columns: float) -> Progress:
-        self.operator.world.journal.add(
+        self.operator.model.journal.add(
             ITERATION_PRICES,
             market=self.market,
             iteration=self.iteration,

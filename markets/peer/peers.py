@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.mailbox import Post
-from gridbazaar.kernel.population import Group, Population
-from gridbazaar.markets.messages import Disclosure, Nomination, Proposal, Quote, Schedule
+from gridbazaar.kernel.population import Group
+from gridbazaar.markets.messages import Disclosure, Quote, Schedule
 from gridbazaar.markets.peer.admm import ADMM
+from gridbazaar.markets.peer.messages import Nomination, Proposal
 from gridbazaar.markets.peer.terms import Terms, Trades, match
 from gridbazaar.markets.programme import Programme
 
@@ -17,9 +19,9 @@ from gridbazaar.markets.programme import Programme
 class Peers(Group):
     """Agents of any populations, by their sorted numbers. Row i of each array is peer i's own."""
 
-    def __init__(self, numbers: Ints, registrar: Ints) -> None:
+    def __init__(self, numbers: Ints, registrar: int) -> None:
         super().__init__(numbers)
-        self.count, self._registrar = self.numbers.size, registrar
+        self._registrar = registrar
         self._from, self._to = np.nonzero(~np.eye(self.count, dtype=bool))
 
     def exchange_proposals(self, post: Post, admm: ADMM) -> None:
@@ -65,7 +67,7 @@ class Peers(Group):
 class Registry:
     """An operator's record of the trades that hold. Only these are billed."""
 
-    def __init__(self, operator: Population[Any], peers: Peers, terms: Terms) -> None:
+    def __init__(self, operator: Agent, peers: Peers, terms: Terms) -> None:
         self._operator, self._peers, self.terms = operator, peers, terms
         shape = terms.delivery_per_mw2_h.shape
         self.trades = Trades(np.zeros(shape), np.full(shape[1:], np.nan))
@@ -96,7 +98,7 @@ class Registry:
         trades = self.trades
         post.send(
             Nomination(
-                self._operator.numbers,
+                self._operator.address,
                 self._peers.numbers,
                 1000 * trades.bought_mw,
                 trades.price_per_mwh,

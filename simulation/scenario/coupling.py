@@ -1,30 +1,38 @@
 """Builds a scenario's markets on one feeder, and refuses combinations that make no sense."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from gridbazaar.agents.hvac.on_off import OnOffHVACs
-from gridbazaar.agents.switched import SwitchedUnits
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.kernel.market import Market, Stage
-from gridbazaar.kernel.population import World
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population
 from gridbazaar.kernel.settings import KindSettings
+from gridbazaar.markets.fleets import Steered
 
 
 def open_markets(
-    tables: Mapping[str, KindSettings], makers: Mapping[str, type[Market[Any]]], world: World
-) -> list[Market[Any]]:
+    tables: Mapping[str, KindSettings], makers: Mapping[str, type[Market[Any]]], model: Model
+) -> None:
     """In the order in which they settle, which ends with those that price every bus."""
     names = sorted(tables, key=lambda n: (makers[n].prices_every_bus, makers[n].stage))
     kinds = _distinct_kinds(makers)
     if names and makers[names[-1]].prices_every_bus:
-        world.closer, world.real_time = names[-1], makers[names[-1]].stage == Stage.REAL_TIME
-    _check_populations(world, kinds)
-    markets = []
+        model.closer, model.real_time = names[-1], makers[names[-1]].stage == Stage.REAL_TIME
+    for population in model.populations.values():
+        check_needs(population, kinds)
     for name in names:
         with located(f"markets.{name}", type(tables[name]).model_fields):
-            markets.append(makers[name](name, tables[name], world))
-    return markets
+            model.markets.append(makers[name](name, tables[name], model))
+    model.market_of_kind = {market.kind: market for market in model.markets}
+    for population in model.populations.values():
+        admit(population)
+
+
+def admit(population: Population) -> None:
+    for market in population.model.markets:
+        with located(f"markets.{market.name}", type(market.settings).model_fields):
+            market.admit(population)
 
 
 def _distinct_kinds(makers: Mapping[str, type[Market[Any]]]) -> set[str]:
@@ -38,25 +46,26 @@ def _distinct_kinds(makers: Mapping[str, type[Market[Any]]]) -> set[str]:
     return set(first)
 
 
-def _check_populations(world: World, kinds: set[str]) -> None:
-    for name, each in world.populations.items():
-        if each.needs_market not in (None, *kinds):
+def check_needs(population: Population, kinds: Collection[str]) -> None:
+    """Refuse agents, and their strategy, that none of these kinds of market would serve."""
+    name, kind, model = population.name, population.kind, population.model
+    if kind.needs_market not in (None, *kinds):
+        raise InputError(f'agents.{name}: needs a market of kind "{kind.needs_market}". Add one.')
+    decisions = kind.decisions()
+    used = [decision for decision, market in decisions.items() if market in kinds]
+    if issubclass(kind, Steered) and model.closer and not used:
+        raise InputError(
+            f"agents.{name}: these units cannot bid, so markets.{model.closer} would neither see "
+            f'nor bill their load. Add a market of kind "{min(decisions.values())}" with an '
+            "aggregator for them, or remove them."
+        )
+    followed = list(filter(population.whole.follows_strategy, decisions))
+    if own := followed or [each for each in decisions if each in kind.own_methods]:
+        idle = f'only a market of kind "{decisions[own[0]]}" calls its {own[0]}()'
+        if followed and not set(own) & set(used):
             raise InputError(
-                f'agents.{name}: needs a market of kind "{each.needs_market}". Add one.'
-            )
-        if isinstance(each, SwitchedUnits) and world.closer:
-            needed = "dayahead" if isinstance(each, OnOffHVACs) else "p2p"
-            if needed not in kinds:
-                raise InputError(
-                    f"agents.{name}: these units cannot bid, so markets.{world.closer} would "
-                    f'neither see nor bill their load. Add a market of kind "{needed}" with an '
-                    "aggregator for them, or remove them."
-                )
-        used = [decision for decision, kind in each.decisions.items() if kind in kinds]
-        if each.strategies and not any(map(each.strategies.decides, used)):
-            decision = next(filter(each.strategies.decides, each.decisions))
-            raise InputError(
-                f'agents.{name}.strategy: only a market of kind "{each.decisions[decision]}" '
-                f"calls its {decision}(), so it would have no effect. Add one"
+                f"agents.{name}.strategy: {idle}, so it would have no effect. Add one"
                 + (f", or write {used[0]}()." if used else ".")
             )
+        if not set(own) & set(used):
+            model.journal.event("notice", f"agents.{name}: {idle}")

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from gridbazaar.agents.generator import Generators
+from gridbazaar.agents.generator import Generator
 from gridbazaar.environment.arrays import Floats, Ints, stream
 from gridbazaar.environment.clock import Clock
 from gridbazaar.environment.environment import Conditions
@@ -15,64 +15,61 @@ from gridbazaar.environment.grid.faults import Fault, with_faults
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.networks import lines_between
 from gridbazaar.environment.inputs.forecasts import drifting_error
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import Labels
-from gridbazaar.kernel.mailbox import Mailbox
-from gridbazaar.kernel.population import World
+from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.kernel.tables import DISTURBANCES
-from gridbazaar.markets.roles import Traders
+from gridbazaar.markets.roles import Trader
 from gridbazaar.simulation.scenario import disturbance_settings as kinds
 
 
 class Disturbances:
     """Weather and prices are changed at once, before any agent is made."""
 
-    def __init__(self, tables: Mapping[str, KindSettings], world: World) -> None:
-        self._world, self._grid = world, world.environment.grid
+    def __init__(self, tables: Mapping[str, KindSettings], model: Model) -> None:
+        self._model, self._grid = model, model.environment.grid
         self._tables = {n: t for n, t in tables.items() if isinstance(t, kinds.Disturbance)}
         self._rounds: dict[str, range] = {}
         self._faults: dict[str, Fault] = {}
         self._silenced: dict[str, Ints] = {}
         for name, table in self._tables.items():
             with located(f"disturbances.{name}", type(table).model_fields):
-                self._rounds[name] = _window(table, world.environment.clock)
+                self._rounds[name] = _window(table, model.environment.clock)
                 if isinstance(table, kinds.LineOutage | kinds.LineDerating):
                     self._faults[name] = _fault(table, self._grid)
             if not self._rounds[name]:
-                world.journal.event("notice", f"disturbances.{name} lies outside the run")
+                model.journal.event("notice", f"disturbances.{name} lies outside the run")
         # Errors come last, so that a foreseen spike or heat wave is forecast with its error.
         for name in sorted(self._tables, key=lambda n: self._tables[n].kind == "forecast_error"):
             self._change_series(name)
 
     def meet_agents(self) -> None:
         """Look up the agents that they name, once all exist."""
-        world = self._world
+        model = self._model
         for name, table in self._tables.items():
             with located(f"disturbances.{name}", type(table).model_fields):
                 if isinstance(table, kinds.Blackout):
                     with located("agents"):
-                        names = table.agents or list(world.populations)
-                        everyone = list(world.populations.values())
-                        self._silenced[name] = world.named(names, everyone, "an agent")
+                        self._silenced[name] = model.named(table.agents or [], Agent, "an agent")
                 elif isinstance(table, kinds.GeneratorTrip):
-                    generators = world.of_kind(Generators)
                     with located("agents"):
-                        numbers = world.named(table.agents, generators, "a generator")
-                    for each in generators:
-                        rows = each.rows(numbers[each.holds(numbers)])
-                        each.trip(rows, self._rounds[name], table.foreseen)
+                        numbers = model.named(table.agents, Generator, "a generator")
+                    for each in model.playing(Generator):
+                        each.trips.append((numbers, self._rounds[name], table.foreseen))
                 elif isinstance(table, kinds.LineOutage) and self._rounds[name]:
                     faults = self._faults_in(self._rounds[name].start)
                     self._refuse_stranded(with_faults(self._grid, faults))
 
-    def begin_round(self, round_: int, mailbox: Mailbox) -> None:
+    def begin_round(self, round_: int) -> None:
         active = [name for name, rounds in self._rounds.items() if round_ in rounds]
-        self._world.environment.network.change(faults=self._faults_in(round_))
-        silenced = [self._silenced[name] for name in active if name in self._silenced]
-        mailbox.silenced = np.concatenate(silenced) if silenced else None
+        self._model.environment.network.change(faults=self._faults_in(round_))
+        named = [self._silenced[name] for name in active if name in self._silenced]
+        silenced = [each if each.size else np.arange(len(self._model.agent_ids)) for each in named]
+        self._model.mailbox.silenced = np.concatenate(silenced) if silenced else None
         if active:
             rows = np.arange(len(active))
-            self._world.journal.add(
+            self._model.journal.add(
                 DISTURBANCES,
                 name=Labels(rows, active),
                 kind=Labels(rows, [self._tables[name].kind for name in active]),
@@ -80,19 +77,20 @@ class Disturbances:
 
     def cut_supply(self, now: Conditions) -> None:
         """Whatever the markets said, nothing runs on a bus that is cut off."""
-        network, journal = self._world.environment.network, self._world.journal
+        network, journal = self._model.environment.network, self._model.journal
         grid, lines = network.real.grid, network.real.grid.lines
         if (
             closed := np.flatnonzero(lines.in_service & ~network.intact.grid.lines.in_service)
         ).size:
             names = ", ".join(lines.names[i] for i in closed)
             journal.event("supply_restored", f"the DSO feeds around an outage through {names}")
+        self._model.unserved_kw = 0.0
         if grid.dead.any():
             with located(f"disturbances: round {now.round}"):
                 self._refuse_stranded(grid)
-            lost_kw = sum(
+            self._model.unserved_kw = lost_kw = sum(
                 each.cut_off(grid.dead[grid.positions(each.bus)], now)
-                for each in self._world.of_kind(Traders)
+                for each in self._model.playing(Trader)
             )
             buses = ", ".join(map(str, grid.buses[grid.dead]))
             journal.event("supply_lost", f"{lost_kw:.3f} kW of load at buses {buses}")
@@ -101,16 +99,16 @@ class Disturbances:
         return [fault for name, fault in self._faults.items() if round_ in self._rounds[name]]
 
     def _refuse_stranded(self, grid: Grid) -> None:
-        for each in self._world.populations.values():
+        for each in self._model.populations.values():
             dead = each.bus[grid.dead[grid.positions(each.bus)]]
-            if dead.size and not isinstance(each, Traders):
+            if dead.size and not issubclass(each.kind, Trader):
                 raise InputError(
                     f"the outage leaves bus {dead[0]} without supply, which agents.{each.name} "
                     "cannot be run without. Move it, or let a tie line restore the bus."
                 )
 
     def _change_series(self, name: str) -> None:
-        environment, table, rounds = self._world.environment, self._tables[name], self._rounds[name]
+        environment, table, rounds = self._model.environment, self._tables[name], self._rounds[name]
         during = np.isin(np.arange(environment.clock.rounds), rounds)
         weather, forecast = environment.weather, environment.forecast
         if isinstance(table, kinds.HeatWave):
@@ -125,7 +123,7 @@ class Disturbances:
             memory = table.memory_hours * 60 / environment.clock.step_minutes
 
             def error(quantity: str, sd: float, bias: float = 0.0) -> Floats:
-                rng = stream(self._world.seed, "forecast", name, quantity)
+                rng = stream(self._model.seed, "forecast", name, quantity)
                 return (bias + sd * drifting_error(rng, during.size, memory)) * during
 
             environment.forecast_per_mwh += error(

@@ -5,24 +5,26 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from gridbazaar.agents.aggregators.day_ahead import EVAggregators, HVACAggregators
-from gridbazaar.agents.aggregators.tcl import TCLAggregators
-from gridbazaar.agents.device import Device, population_of
-from gridbazaar.agents.dno import DNO
-from gridbazaar.agents.dso import DSO
-from gridbazaar.agents.ecc.ecc import ECCs
-from gridbazaar.agents.ev import EVs
-from gridbazaar.agents.generator import Generators
-from gridbazaar.agents.hub.hub import Hubs
-from gridbazaar.agents.hvac.controller import HVACControllers
-from gridbazaar.agents.hvac.on_off import OnOffHVACs
-from gridbazaar.agents.mgo import MGO
-from gridbazaar.agents.svc import SVCs
-from gridbazaar.agents.tcl import TCLs
-from gridbazaar.agents.wholesale import Wholesale
+from gridbazaar.agents import (
+    DNO,
+    DSO,
+    ECC,
+    EV,
+    MGO,
+    SVC,
+    TCL,
+    EnergyHub,
+    EVAggregator,
+    Generator,
+    HVACAggregator,
+    HVACController,
+    TCLAggregator,
+)
+from gridbazaar.agents.device import Device
+from gridbazaar.agents.wholesale import WholesaleOperator
 from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.market import Market
-from gridbazaar.kernel.population import Population
 from gridbazaar.markets.dayahead.protocol import DayAheadMarket
 from gridbazaar.markets.hubs.protocol import HubMarket
 from gridbazaar.markets.lem.protocol import LocalMarket
@@ -30,24 +32,23 @@ from gridbazaar.markets.microgrid.protocol import Microgrid
 from gridbazaar.markets.p2p.protocol import PeerMarket
 from gridbazaar.simulation.scenario.plugins import Plugins
 
-_POPULATIONS: tuple[type[Population[Any]], ...] = (
-    HVACControllers,
-    Generators,
+_KINDS: tuple[type[Agent], ...] = (
+    HVACController,
+    Generator,
     DSO,
-    Wholesale,
-    ECCs,
+    WholesaleOperator,
+    ECC,
     MGO,
     DNO,
-    TCLs,
-    TCLAggregators,
-    EVs,
-    HVACAggregators,
-    EVAggregators,
-    SVCs,
-    Hubs,
+    TCL,
+    TCLAggregator,
+    EV,
+    HVACAggregator,
+    EVAggregator,
+    SVC,
+    EnergyHub,
 )
-
-AGENT_KINDS = {population.member.kind: population for population in _POPULATIONS}
+AGENT_KINDS = {each.kind: each for each in _KINDS}
 _MARKETS: tuple[type[Market[Any]], ...] = (
     LocalMarket,
     Microgrid,
@@ -58,22 +59,38 @@ _MARKETS: tuple[type[Market[Any]], ...] = (
 MARKET_KINDS = {str(market.kind): market for market in _MARKETS}
 
 
-def population_for(table: Mapping[str, Any], plugins: Plugins) -> type[Population[Any]]:
-    """An `hvac` is an inverter unit unless its table says otherwise."""
-    kind = table["kind"]
-    if (kind, table.get("compressor")) == ("hvac", "on_off"):
-        return OnOffHVACs
-    if kind in AGENT_KINDS:
-        return AGENT_KINDS[kind]
-    device = plugins.find(kind, "agents", list(AGENT_KINDS))
-    if not issubclass(device, Device):
-        raise InputError(f"'{kind}' is not a subclass of gridbazaar.extend.Device. Make it one.")
-    name = getattr(device, "kind", None)
-    if not re.fullmatch("[a-z][a-z0-9_]*", name or "") or name in (*AGENT_KINDS, "load"):
+def agent_for(table: Mapping[str, Any], plugins: Plugins) -> type[Agent]:
+    name = table["kind"]
+    kind = AGENT_KINDS.get(name) or plugins.find(name, "agents", list(AGENT_KINDS))
+    if not issubclass(kind, Agent):
         raise InputError(
-            f"'{kind}' needs a `kind` that no built-in agent has, in lower case, like \"battery\"."
+            f"'{name}' is not a subclass of gridbazaar.extend.Device or of a class in "
+            "gridbazaar.agents. Make it one."
         )
-    return population_of(device)
+    return checked_kind(kind, name).variant(table)
+
+
+def checked_kind(kind: type[Agent], name: str) -> type[Agent]:
+    ours, word = kind.built_in, getattr(kind, "kind", None)
+    if ours is Device:
+        if not re.fullmatch("[a-z][a-z0-9_]*", word or "") or word in (*AGENT_KINDS, "load"):
+            raise InputError(
+                f"'{name}' needs a `kind` that no built-in agent has, in lower case, "
+                'like "battery".'
+            )
+        return kind
+    if word != getattr(ours, "kind", ""):
+        raise InputError(f"'{name}' has the kind of {ours.__name__}. Give it no `kind` of its own.")
+    # The others are called on a view of all agents, which has the built-in class.
+    hooks = {*kind.decisions(), "setup", "observe", "remove", "__init__", "__repr__"}
+    if ours.many and (
+        unheard := [m for m in kind.own_methods - hooks if hasattr(getattr(ours, m), "role")]
+    ):
+        raise InputError(
+            f"'{name}' replaces {min(unheard)}(), which is not a decision. Rename it, or replace "
+            f"one of: {', '.join(kind.decisions())}, setup, step, observe."
+        )
+    return kind
 
 
 def market_for(table: Mapping[str, Any], plugins: Plugins) -> type[Market[Any]]:
@@ -86,15 +103,14 @@ def market_for(table: Mapping[str, Any], plugins: Plugins) -> type[Market[Any]]:
     return market
 
 
-def strategy_for(name: str, population: type[Population[Any]], plugins: Plugins) -> type:
+def strategy_for(name: str, kind: type[Agent], plugins: Plugins) -> type:
     strategy = plugins.find(name, "strategies")
-    if not any(callable(getattr(strategy, each, None)) for each in population.decisions):
-        methods = " or ".join(f"{each}()" for each in population.decisions)
+    if not any(callable(getattr(strategy, each, None)) for each in kind.decisions()):
+        methods = " or ".join(f"{each}()" for each in kind.decisions())
         raise InputError(
-            f"'{name}' decides nothing for an agent of kind {population.member.kind}. "
-            f"Give it {methods}."
+            f"'{name}' decides nothing for an agent of kind {kind.kind}. Give it {methods}."
         )
-    for method in (*population.decisions, "observe"):
+    for method in (*kind.decisions(), "observe"):
         if inspect.isfunction(function := inspect.getattr_static(strategy, method, None)):
             try:
                 inspect.signature(function).bind(*range(4))

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 
 from gridbazaar.environment.errors import InputError, suggest
-from gridbazaar.kernel.decisions import USER_FAULTS, describe_failure
+from gridbazaar.kernel.blame import USER_FAULTS, describe_failure
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from gridbazaar.simulation.scenario.disturbance_settings import DISTURBANCE_KIND
 from gridbazaar.simulation.scenario.kinds import (
     AGENT_KINDS,
     MARKET_KINDS,
+    agent_for,
     market_for,
-    population_for,
     strategy_for,
 )
 from gridbazaar.simulation.scenario.plugins import Plugins
@@ -24,7 +24,7 @@ T = TypeVar("T", bound=Settings)
 
 def validate(data: Mapping[str, Any], plugins: Plugins) -> Scenario:
     def agents(table: Mapping[str, Any]) -> type[Settings]:
-        return population_for(table, plugins).settings_class
+        return agent_for(table, plugins).settings_class
 
     def markets(table: Mapping[str, Any]) -> type[Settings]:
         return market_for(table, plugins).settings_class
@@ -46,12 +46,10 @@ def validate(data: Mapping[str, Any], plugins: Plugins) -> Scenario:
         if isinstance(settings, StrategySettings):
             with located(f"agents.{name}.strategy"):
                 if settings.strategy is not None:
-                    strategy_for(
-                        settings.strategy, population_for(dict(settings), plugins), plugins
-                    )
+                    strategy_for(settings.strategy, agent_for(dict(settings), plugins), plugins)
                 elif settings.strategy_options:
                     raise InputError("is missing, though there are strategy_options. Add it.")
-    return _parse(Scenario, {**data, **tables, "import_paths": plugins.used_folders}, ())
+    return parse(Scenario, {**data, **tables, "import_paths": plugins.used_folders}, ())
 
 
 def _by_kind(
@@ -77,11 +75,11 @@ def _by_kind(
             )
         with located(f"{place}.kind"):
             schema = schema_for({**table, "kind": str(kind)})
-        parsed[name] = _parse(schema, table, (section, name))
+        parsed[name] = parse(schema, table, (section, name))
     return parsed
 
 
-def _parse(schema: type[T], data: Mapping[str, Any], prefix: tuple[str, ...]) -> T:
+def parse(schema: type[T], data: Mapping[str, Any], prefix: tuple[str, ...]) -> T:
     try:
         return schema.model_validate(data)
     except ValidationError as failure:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from gridbazaar.kernel.journal import Column, Labels, Rows, Table
-from gridbazaar.kernel.population import World
+from gridbazaar.kernel.model import Model
 
 _DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "agent": np.int32}
 
@@ -15,10 +15,10 @@ _DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "agent": np.i
 class ArrowTables:
     """Text and agent ids stay dictionary-encoded, so no string is made for each row."""
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, model: Model) -> None:
         """It knows the agents of this moment, so another thread may use it while more join."""
-        self._agent_ids = pa.array(world.agent_ids, pa.string())
-        self._time = pa.timestamp("us", tz=world.environment.clock.start.isoformat()[-6:])
+        self._agent_ids = pa.array(model.agent_ids, pa.string())
+        self._time = pa.timestamp("us", tz=model.environment.clock.start.isoformat()[-6:])
 
     @property
     def agent_count(self) -> int:

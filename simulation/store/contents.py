@@ -6,14 +6,14 @@ import shutil
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import pandapower as pp
 import tomli_w
 
 from gridbazaar.environment.inputs.cuts import write_cut
 from gridbazaar.kernel.journal import Rows
-from gridbazaar.kernel.population import World
+from gridbazaar.kernel.model import Model
 from gridbazaar.simulation.scenario.overrides import assign
 from gridbazaar.simulation.scenario.study import Study
 from gridbazaar.simulation.store import folder as layout
@@ -24,17 +24,11 @@ RoundRows = Mapping[str, Sequence[Rows]]
 _WHOLE_BYTES = 1_000_000  # a larger series or weather file is cut to what the run uses
 
 
-class Recorded(Protocol):
+class Recorded(Model):
     """A model, as the store sees it."""
 
-    @property
-    def study(self) -> Study: ...
-
-    @property
-    def world(self) -> World: ...
-
-    @property
-    def setup_rows(self) -> RoundRows: ...
+    study: Study
+    setup_rows: dict[str, list[Rows]]
 
 
 def write_contents(model: Recorded, folder: Path) -> dict[str, Any]:
@@ -62,15 +56,15 @@ def new_manifest(model: Recorded, inputs: dict[str, dict[str, str]]) -> dict[str
         "seed": model.study.scenario.seed,
         "rounds": model.study.scenario.time.rounds,
         "rounds_done": 0,
-        "priced_by": model.world.closer,
-        "tables": sorted(model.world.journal.tables),
+        "priced_by": model.closer,
+        "tables": sorted(model.journal.tables),
         "versions": versions(model.study.scenario.grid.source),
         "inputs": inputs,
     }
 
 
 def network_text(model: Recorded) -> str:
-    return str(pp.to_json(model.world.environment.grid.net))
+    return str(pp.to_json(model.environment.grid.net))
 
 
 def digests(folder: Path) -> dict[str, str]:
@@ -92,7 +86,7 @@ def _keep_input(
     model: Recorded, key: str, path: Path, folder: Path, taken: dict[str, Path | str]
 ) -> dict[str, str]:
     """Copy it under a name that no other has `taken`, and return its entry in the manifest."""
-    environment = model.world.environment
+    environment = model.environment
     large = path.stat().st_size > _WHOLE_BYTES
     read = environment.files.get(key.removesuffix(".source")) if large else None
     name, owner = (path.name, path) if read is None else (f"{path.stem}.cut.csv", key)

@@ -35,7 +35,7 @@ class Recorder:
     ) -> None:
         """Carries on after the rounds that the manifest counts, and lifts `lock` when finished."""
         self.folder, self._model, self._manifest, self._lock = folder, model, manifest, lock
-        self._arrow, tables = ArrowTables(model.world), model.world.journal.tables
+        self._arrow, tables = ArrowTables(model), model.journal.tables
         self._tables = {name: tables[name] for name in manifest["tables"] if name in tables}
         self._pending: list[RoundRows] = []
         self._added, self._finished = manifest["rounds_done"], False
@@ -108,12 +108,12 @@ class Recorder:
 
     def _take(self) -> tuple[int, list[RoundRows], dict[str, Table], ArrowTables]:
         """All that the writer needs, as it is now: agents and tables may be added meanwhile."""
-        world, rounds = self._model.world, self._pending
-        if self._arrow.agent_count != len(world.agent_ids):
-            self._arrow = ArrowTables(world)
+        model, rounds = self._model, self._pending
+        if self._arrow.agent_count != len(model.agent_ids):
+            self._arrow = ArrowTables(model)
         self._pending, self._flushed_s = [], time.monotonic()
         first = rounds[0]["environment"][0].values["round"]
-        tables = dict(world.journal.tables)
+        tables = dict(model.journal.tables)
         if self._manifest["format_version"] == 1:  # which has all its tables from round 0
             tables = {name: table for name, table in tables.items() if name in self._tables}
         return first, rounds, tables, self._arrow
@@ -136,8 +136,8 @@ class Recorder:
 
 def begin_tables(model: Recorded, folder: Path, manifest: dict[str, Any]) -> None:
     """Write every table's first part and the manifest, so that a run with no rounds yet opens."""
-    tables = model.world.journal.tables
-    contents = stretch_contents([model.setup_rows], tables, {}, ArrowTables(model.world))
+    tables = model.journal.tables
+    contents = stretch_contents([model.setup_rows], tables, {}, ArrowTables(model))
     stretch = parts.Stretch(0, 0, _write(folder, 0, contents))
     if manifest["format_version"] > 1:
         parts.write_index(folder, [stretch])

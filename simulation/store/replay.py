@@ -27,16 +27,16 @@ class Replay:
 
     def __init__(self, model: Recorded, folder: Path, manifest: Mapping[str, Any]) -> None:
         self._model, self._folder, self._manifest = model, folder, manifest
-        self._arrow, self._before = ArrowTables(model.world), dict(model.world.journal.tables)
+        self._arrow, self._before = ArrowTables(model), dict(model.journal.tables)
         self._drafts: dict[Path, Path] = {}
         self.stretches: list[parts.Stretch] = []
 
     def check(self, stretch: parts.Stretch, rounds: Sequence[RoundRows]) -> None:
-        world, first = self._model.world, stretch.first
-        if self._arrow.agent_count != len(world.agent_ids):
-            self._arrow = ArrowTables(world)
+        model, first = self._model, stretch.first
+        if self._arrow.agent_count != len(model.agent_ids):
+            self._arrow = ArrowTables(model)
         held = [self._model.setup_rows, *rounds] if first == 0 else rounds
-        tables = dict(world.journal.tables)
+        tables = dict(model.journal.tables)
         before = {n: table for n, table in self._before.items() if n not in stretch.seals}
         fresh = dict(stretch_contents(held, tables, before if first else {}, self._arrow))
         self._before, seals = tables, {}

@@ -13,37 +13,30 @@ from gridbazaar.markets.messages import Price
 from gridbazaar.simulation.scenario import kinds
 
 
-class Lamp(Member):
-    kind = "lamp"
-
-
-class Lamps(Population):
+class Lamp(Agent):
     """Draws as many kW as the last price that it heard."""
 
-    member, settings_class = Lamp, KindSettings
+    kind, heard_kw = "lamp", 0.0
 
-    def __init__(self, name, settings, world):
-        super().__init__(name, settings, world)
-        self.enrol(np.array([5]))
-        self.heard = np.zeros(1)
+    @classmethod
+    def places(cls, name, settings, model):
+        return Places(np.array([5]))
 
     def listen(self, post):
-        for rows, price in post.receive(Price, self):
-            self.heard[rows] = price.price_per_mwh
+        self.heard_kw = post.heard(Price, self).price_per_mwh[0]
 
-    def operate(self, now, hours):
-        return self.heard, np.zeros(1)
+    def act(self, now, hours):
+        return self.heard_kw, 0.0
+
+
+Lamp._claim_methods()
 
 
 class Toy(Market):
     """Halves a gap until it is under 0.2, and counts upward every ten minutes."""
 
-    settings_class = KindSettings
-    most_iterations = 10
-
-    def __init__(self, name, settings, world):
-        super().__init__(name, settings, world)
-        self.devices, self.control_minutes, self.count = world.of_kind(Lamps), 10, 0
+    steers, control_minutes = (Lamp,), 10
+    most_iterations, count = 10, 0
 
     def exchange(self, now):
         self.gap = 1.0
@@ -51,13 +44,13 @@ class Toy(Market):
         return [Repeat([halve], lambda: Progress(self.gap, self.gap < 0.2), self.most_iterations)]
 
     def control(self, now):
-        lamps = self.devices[0]
+        lamps = self.model.populations["lamp"].numbers
 
         def announce(post):
             self.count += 1
-            post.send(Price(lamps.numbers, lamps.numbers, self.count))
+            post.send(Price(lamps, lamps, self.count))
 
-        return [Step("count", announce, lamps.listen)]
+        return [Step("count", announce, Lamp.listen)]
 
     def settle(self, now, import_mw):
         pass
@@ -76,7 +69,7 @@ class Early(Market):
 
 @pytest.fixture
 def toy(small, monkeypatch):
-    monkeypatch.setitem(kinds.AGENT_KINDS, "lamp", Lamps)
+    monkeypatch.setitem(kinds.AGENT_KINDS, "lamp", Lamp)
     monkeypatch.setitem(kinds.MARKET_KINDS, "toy", Toy)
     monkeypatch.setitem(kinds.MARKET_KINDS, "early", Early)
     small["agents"]["lamp"] = {"kind": "lamp"}

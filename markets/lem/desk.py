@@ -1,0 +1,173 @@
+"""The DSO's desk in the real-time market: messages in, a book to clear, and awards out."""
+
+import copy
+from typing import cast
+
+import numpy as np
+
+from gridbazaar.environment.arrays import Floats, Ints, Phasors, joined
+from gridbazaar.environment.environment import Conditions
+from gridbazaar.kernel.blame import users_code
+from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.kernel.journal import ROUND, Column, Table
+from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.population import addresses
+from gridbazaar.kernel.tables import AGENT, BUS, MARKET
+from gridbazaar.markets.book import Book
+from gridbazaar.markets.dlmp.clearing import Clearing
+from gridbazaar.markets.lem.order_desk import OrderDesk
+from gridbazaar.markets.lem.own_rule import checked_clearing
+from gridbazaar.markets.messages import Award, Bid, Blocks, Commitment, Demand, Offer, Price
+from gridbazaar.markets.roles import NetworkLoad, Operator, Party, Trader
+from gridbazaar.markets.settlement import record_limit, record_prices
+
+CLEARINGS = Table(
+    "clearings",
+    "Each round in which the real-time market cleared",
+    (
+        ROUND,
+        MARKET,
+        Column("shed_kw", "float", "Demand at the price cap that was not met"),
+        Column("cut_kw", "float", "Generation that had to run and could not be taken"),
+        Column("solver_iterations", "int", "Quadratic programmes that the DSO solved"),
+    ),
+)
+COMMITMENTS = Table(
+    "commitments",
+    "What the other markets' agents told the real-time market that they would draw",
+    (
+        ROUND,
+        MARKET,
+        AGENT,
+        BUS,
+        Column("power_kw", "float", "With any devices that it pays for"),
+        Column("reactive_kvar", "float", "The same for reactive power"),
+    ),
+)
+
+
+class RealTimeDesk:
+    """It knows the network, where each customer is connected, their meters and their messages."""
+
+    def __init__(self, dso: Operator, cap_per_mwh: float) -> None:
+        self._dso, self._model, self._cap_per_mwh = dso, dso.model, cap_per_mwh
+        self._metered_kva: Phasors = np.zeros(0, dtype=complex)
+        self._subscribers: Ints = np.zeros(0, dtype=np.int64)
+
+    def open_round(self) -> None:
+        """Those who follow the price, and all parties, hear it in every round."""
+        model, earlier = self._model, self._subscribers
+        traders, parties = model.playing(Trader), addresses(model.playing(Party))
+        traders.sort(key=lambda each: isinstance(each, NetworkLoad))
+        self._subscribers = joined(
+            t.address[t.follows_price] for t in traders if t.follows_price is not False
+        )
+        same = np.array_equal(self._subscribers, earlier)
+        self.newcomers = earlier[:0] if same else np.setdiff1d(self._subscribers, earlier)
+        self._customers = np.append(addresses(traders), parties)
+        self._told = np.append(self._subscribers, parties)
+        if joiners := len(model.agent_ids) - self._metered_kva.size:
+            self._metered_kva = np.pad(self._metered_kva, (0, joiners))
+        self._dso.prices, self._price_is_new = None, False
+
+    def read_meters(self) -> None:
+        for each in self._model.playing((Trader, Party)):
+            self._metered_kva[each.address] = each.metered_kva
+
+    def send_opening_price(self, post: Post) -> None:
+        """Before they have heard any price, bidders go by the wholesale price."""
+        self._read_wholesale_price(post)
+        if self._price_is_new:
+            post.send(Price(self._dso.address, self.newcomers, self._dso.wholesale_per_mwh))
+
+    def clear_and_award(self, post: Post) -> None:
+        """Agents on a bus that has lost its supply take no part."""
+        model, journal, grid = self._model, self._model.journal, self._model.environment.grid
+        self._read_wholesale_price(post)
+        self._positions = grid.positions(model.agent_buses)
+        self._live = live = ~grid.dead[self._positions]
+        orders: list[Blocks] = [b.rows(live[b.sender]) for _, b in post.receive(Offer, self._dso)]
+        orders += [b.rows(live[b.sender]) for _, b in post.receive(Bid, self._dso)]
+        demands = [b.rows(live[b.sender]) for _, b in post.receive(Demand, self._dso)]
+        desk = OrderDesk(orders, demands, model.agent_buses, self._dso.address, self._cap_per_mwh)
+        self._dso.committed_mva = self._expect_from_others(post, desk)
+        try:
+            self._require_wholesale_price()
+            clearing = self._clear(post.now, desk.book)
+        except ClearingError:
+            desk.record(journal, post.market, np.zeros(desk.book.bus.size))
+            raise
+        self._dso.prices = clearing.prices.replaced(grid.dead, post.now.wholesale_per_mwh)
+        desk.record(journal, post.market, clearing.cleared_kw)
+        record_prices(journal, post.market, grid, self._dso.prices, clearing.load_mva)
+        for binding in clearing.binding:
+            record_limit(journal, post.market, binding.limit, binding.shadow_price)
+        self._award(post, desk, clearing)
+
+    def _clear(self, now: Conditions, book: Book) -> Clearing:
+        dso = self._dso
+        if "clear" not in dso.own_methods:
+            return cast(Clearing, dso.clear(now, book))
+        with users_code(self._model, dso.agent_id, f"{type(dso).__name__}.clear"):
+            answer = dso.clear(now, copy.deepcopy(book))
+            return checked_clearing(answer, book, dso, self._cap_per_mwh)
+
+    def _read_wholesale_price(self, post: Post) -> None:
+        for _, price in post.receive(Price, self._dso):
+            self._dso.wholesale_per_mwh, self._price_is_new = price.price_per_mwh[-1], True
+
+    def _require_wholesale_price(self) -> None:
+        price_per_mwh = self._dso.wholesale_per_mwh
+        if np.isnan(price_per_mwh):
+            raise ClearingError("no wholesale price has reached the DSO yet")
+        if not self._price_is_new:
+            self._model.journal.event(
+                "wholesale_price_missing", f"the DSO uses the last that came, {price_per_mwh:g}"
+            )
+
+    def _expect_from_others(self, post: Post, desk: OrderDesk) -> Phasors:
+        """MVA by bus outside the book. A silent customer is expected to repeat its last reading."""
+        expected_kva, heard = desk.unbooked_kva.copy(), desk.heard | ~self._live
+        for _, each in post.receive(Commitment, self._dso):
+            expected_kva[each.sender] = each.kva
+            heard[each.sender] = True
+            self._model.journal.add(
+                COMMITMENTS,
+                market=post.market,
+                agent_id=each.sender,
+                bus=self._model.agent_buses[each.sender],
+                power_kw=each.power_kw,
+                reactive_kvar=each.reactive_kvar,
+            )
+        silent = self._customers[~heard[self._customers]]
+        self._dso.silent_agents = silent.size
+        expected_kva[silent] = self._metered_kva[silent]
+        if silent.size:
+            self._model.journal.event(
+                "bids_missing",
+                f"nothing came from {silent.size} of {self._customers.size} agents; the DSO "
+                f"expects their last meter readings, {expected_kva[silent].real.sum():.1f} kW",
+            )
+        return self._model.environment.grid.by_bus(self._model.agent_buses, expected_kva / 1000)
+
+    def _award(self, post: Post, desk: OrderDesk, clearing: Clearing) -> None:
+        price_per_mwh = clearing.prices.price_per_mwh[self._positions]
+        power_kw, cut_kw = desk.awards_kw(clearing.cleared_kw), desk.cut_kw(clearing.cleared_kw)
+        awarded = desk.bidders | (cut_kw != 0)
+        to = np.flatnonzero(awarded)
+        post.send(Award(self._dso.address, to, power_kw[to], price_per_mwh[to], cut_kw[to] != 0))
+        to = self._told[(self._live & ~awarded)[self._told]]
+        post.send(Price(self._dso.address, to, price_per_mwh[to]))
+        self._model.journal.add(
+            CLEARINGS,
+            market=post.market,
+            shed_kw=self._report_cut("load_shed", cut_kw),
+            cut_kw=self._report_cut("generation_cut", -cut_kw),
+            solver_iterations=clearing.iterations,
+        )
+
+    def _report_cut(self, kind: str, cut_kw: Floats) -> float:
+        if (cut := cut_kw > 0).any():
+            buses = ", ".join(map(str, np.unique(self._model.agent_buses[cut])))
+            self._model.journal.event(kind, f"{cut_kw[cut].sum():.3f} kW at buses {buses}")
+        return float(cut_kw[cut].sum())

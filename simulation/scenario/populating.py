@@ -1,0 +1,111 @@
+"""Makes a population, from a scenario's table or from the keywords of an agent made by hand."""
+
+from contextlib import nullcontext
+from copy import deepcopy
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from gridbazaar.agents.placing import Sampled
+from gridbazaar.environment.errors import InputError
+from gridbazaar.kernel.agent import Agent
+from gridbazaar.kernel.blame import users_code
+from gridbazaar.kernel.model import Model
+from gridbazaar.kernel.population import Population
+from gridbazaar.simulation.scenario.coupling import admit, check_needs
+from gridbazaar.simulation.scenario.kinds import checked_kind, strategy_for
+from gridbazaar.simulation.scenario.overrides import plain
+from gridbazaar.simulation.scenario.plugins import Plugins, import_path
+from gridbazaar.simulation.scenario.validation import parse
+
+_PLACING_KEYS = ("count", "count_per_bus", "file", "kind")
+
+
+def populate(
+    model: Model, kind: type[Agent], name: str, settings: Any, plugins: Plugins
+) -> Population:
+    if name in model.populations:
+        raise InputError(f"the name '{name}' is taken. Give the population another.")
+    population = model.enrol(kind, name, settings, kind.places(name, settings, model))
+    model.populations[name] = population
+    population.agents = [population.bare(kind, row) for row in range(population.count)]
+    _equip(population, plugins)
+    own = "__init__" in kind.own_methods or "setup" in kind.own_methods
+    with users_code(model, f"agents.{name}", f"{kind.__name__}.__init__") if own else nullcontext():
+        for agent in population.agents:
+            agent.__init__(model)
+    return population
+
+
+def add_by_hand(model: Model, agent: Agent, keys: dict[str, Any], plugins: Plugins) -> None:
+    """Those that are made between the same two rounds, with the same keys, share a population.
+
+    They may differ in their bus, and in the keys that give each agent a value of its own.
+    """
+    kind = agent.__class__ = checked_kind(type(agent), type(agent).__name__).variant(keys)
+    if not model.running:
+        raise InputError(f"all {model.round} rounds have run. Raise time.rounds for more.")
+    settings = _settings(kind, keys)
+    kin = (p for p in model.joining.values() if p.kind is kind and _alike(p, settings))
+    earlier = next(kin, None) if kind.many else None
+    names = (f"{kind.kind}_{number}" for number in count(1))
+    taken = {*model.populations, *model.joining}
+    name = earlier.name if earlier else next(name for name in names if name not in taken)
+    serial, known = earlier.enrolled if earlier else 0, len(model.agent_ids)
+    acting, model.acting = model.acting, True
+    try:
+        places = kind.places(name, settings, model)
+        places = replace(places, labels=[f"{name}-{serial}"] if kind.many else [name], key="bus")
+        population = model.enrol(kind, name, settings, places)
+        population.serial[:], population.agents = serial, [agent]
+        agent.population, agent.row, agent.model = population, 0, model
+        _equip(population, plugins)
+        check_needs(population, model.market_of_kind)
+        admit(population)
+    except BaseException:
+        del model.agent_ids[known:]
+        model.agent_buses = model.agent_buses[:known]
+        raise
+    finally:
+        model.acting = acting
+    if earlier:
+        earlier.absorb(population)
+    else:
+        model.joining[name] = population
+
+
+def _equip(population: Population, plugins: Plugins) -> None:
+    for each in population.actors:
+        each.equip()
+    if name := getattr(population.settings, "strategy", None):
+        population.strategy = strategy = strategy_for(name, population.kind, plugins)
+        for agent in population.agents:
+            with users_code(population.model, agent.agent_id, strategy.__name__):
+                agent.own_strategy = strategy(**deepcopy(population.settings.strategy_options))
+
+
+def _settings(kind: type[Agent], keys: dict[str, Any]) -> Any:
+    fields, table = kind.settings_class.model_fields, plain(keys)
+    if given := [key for key in _PLACING_KEYS if key in table]:
+        raise InputError(
+            f"{kind.__name__} makes one agent, so takes no {given[0]}. Use create_agents."
+        )
+    if "buses" in fields and "buses" not in table:
+        if "bus" not in table:
+            raise InputError(f"{kind.__name__} needs a bus. Give one, like bus=5.")
+        table["buses"] = [table.pop("bus")]
+    if len(np.atleast_1d(table.get("buses", 0))) > 1:
+        raise InputError(f"{kind.__name__} makes one agent. For several buses use create_agents.")
+    if isinstance(table.get("strategy"), type):
+        table["strategy"] = import_path(table["strategy"])
+    table |= {key: 1 for key in ("count", "count_per_bus") if key in fields}
+    table["kind"] = kind.kind if kind is kind.built_in else import_path(kind)
+    return parse(kind.settings_class, table, (kind.__name__,))
+
+
+def _alike(population: Population, settings: Any) -> bool:
+    differing = {key for key, value in settings if value != getattr(population.settings, key)}
+    own = population.kind.drawn_keys() if issubclass(population.kind, Sampled) else ()
+    return differing <= {"buses", *own}
