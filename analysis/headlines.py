@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from gridbazaar.analysis.folder import RunFolder
+from gridbazaar.analysis.roster import population_tables
 from gridbazaar.kernel.tables import PRICE_PARTS
 
 SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a useful share
@@ -15,7 +16,7 @@ SMALL_SCHEDULE_KW = 50.0  # ten units; an error against less than this is not a 
 def real_time_figures(run: RunFolder, market: str, hours: float) -> dict[str, Any]:
     """Table I of Hui et al. (2022), and the rounds in which a limit had a price."""
     totals = run.table("totals")
-    roles = {name: t.get("technology", t["kind"]) for name, t in run.scenario["agents"].items()}
+    roles = {name: t.get("technology", t["kind"]) for name, t in population_tables(run).items()}
     role = totals.population.map({"load": "load", **roles})
     hvacs, loads = totals[role == "hvac"], totals[role.isin(["hvac", "load"])]
     technologies = ["pv", "wind", "diesel", *({"microturbine"} & set(roles.values()))]

@@ -12,7 +12,7 @@ from gridbazaar.agents.load import FixedLoad
 from gridbazaar.analysis.units import unit_of
 from gridbazaar.kernel.journal import EVENTS, Journal, Table
 from gridbazaar.kernel.settings import Normal, Settings
-from gridbazaar.kernel.tables import COMMON
+from gridbazaar.kernel.tables import ADDED, CHANGES, COMMON
 from gridbazaar.simulation.scenario.disturbance_settings import DISTURBANCE_KINDS
 from gridbazaar.simulation.scenario.kinds import AGENT_KINDS, MARKET_KINDS
 from gridbazaar.simulation.scenario.schema import Scenario
@@ -75,7 +75,13 @@ def column_table(table: Table) -> str:
 
 def page() -> str:
     members = [*AGENT_KINDS.values(), OnOffHVAC, FixedLoad]
-    tables = [*COMMON, EVENTS, CHANGES, ADDED, *(t for market in MARKET_KINDS.values() for t in market.tables)]
+    tables = [
+        *COMMON,
+        EVENTS,
+        CHANGES,
+        ADDED,
+        *(t for market in MARKET_KINDS.values() for t in market.tables),
+    ]
     tables += [table for member in members for table in member.tables() if len(table.columns) > 1]
     sections = [OPENING, "## Scenario keys\n", key_table("Top level", Scenario)]
     for section, kinds in (("markets", MARKET_KINDS), ("agents", AGENT_KINDS)):

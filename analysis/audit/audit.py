@@ -18,16 +18,19 @@ from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
 from gridbazaar.analysis.folder import RunFolder, stretches
 from gridbazaar.analysis.headlines import MARKET_FIGURES
+from gridbazaar.analysis.roster import population_tables, roster
 from gridbazaar.analysis.summary import stated_summary, summarise
 
 
 def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) -> Findings:
     findings, referee = Findings(), Referee(run)
-    agents, done = run.table("agents").set_index("agent_id"), run.manifest["rounds_done"]
+    agents, done = roster(run), run.manifest["rounds_done"]
+    tables = population_tables(run)
     findings.check("The run has rounds", pd.DataFrame({"round": [0]}), done == 0, 0)
     for rounds in stretches(run):
-        stretch = Stretch(run, rounds, agents)
+        stretch = Stretch(run, rounds, agents, tables)
         physics.check_completeness(stretch, findings)
+        physics.check_presence(stretch, findings)
         physics.check_times(stretch, findings)
         check_flows(stretch, referee, findings)
         physics.check_bus_totals(stretch, findings)
@@ -35,7 +38,8 @@ def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) ->
         check_money(stretch, findings)
         check_closed_books(stretch, findings)
         check_feedback(stretch, findings)
-        check_local_market(stretch, referee, findings)
+        if not stretch.own_clearing("dso"):
+            check_local_market(stretch, referee, findings)
         check_microgrid(stretch, findings)
         check_switched_rooms(stretch, "tcl", findings)
         check_peer_market(stretch, findings)
@@ -60,6 +64,9 @@ def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) ->
     for name, market in run.scenario["markets"].items():
         if market["kind"] not in MARKET_FIGURES:
             findings.notes.append(f"markets.{name} is your own: its clearing rule was not checked.")
+    for name, methods in run.manifest.get("own_methods", {}).items():
+        if "clear" in methods and tables[name]["kind"] in ("dso", "mgo"):
+            findings.notes.append(f"agents.{name} clears by your own rule, which was not checked.")
     if fresh["failed_rounds"]:
         findings.notes.append(f"{fresh['failed_rounds']} rounds failed: see the events table.")
     return findings

@@ -35,6 +35,10 @@ def _check_commitments(stretch: Stretch, market: str, findings: Findings) -> Non
     """With a real-time market after it, this one bills just what it cleared."""
     rounds = stretch.run.table("environment", columns=["round", "time", "forecast_per_mwh"])
     hourly = rounds.groupby(rounds.time.dt.floor("h")).forecast_per_mwh.transform("mean")
+    # An override that comes after a day was bought is recorded, but does not change its prices.
+    days, changed = rounds.time.dt.floor("D"), stretch.changes.query("change == 'forecast_per_mwh'")
+    stated = stretch.of_market("prices", market).groupby("round").energy_per_mwh.first()
+    hourly = hourly.mask(days.isin(days[changed["round"]]), rounds["round"].map(stated))
     check_bills_at_bus_prices(stretch, market, hourly.set_axis(rounds["round"]), findings)
 
     bills = stretch.of_market("ledger", market)
@@ -64,7 +68,7 @@ def _check_vehicles(stretch: Stretch, findings: Findings) -> None:
     run = stretch.run
     if "history_ev" not in run.tables:
         return
-    cars = stretch["history_ev"].merge(run.table("parameters_ev"), on="agent_id")
+    cars = stretch.with_parameters("ev")
     cars = cars.join(stretch.agents[["population", "bus"]], on="agent_id")
     unmarked = cars.lacking_kwh * ~cars["round"].isin(stretch.rounds_with("ev_stranded"))
     findings.check("No vehicle lacks charge unreported", cars[KEYS], unmarked, 1e-9, "kWh")

@@ -107,9 +107,10 @@ def _check_bills(
     due = (
         (bills.import_kw * bills.price_per_mwh + bills.gas_kw * gas_per_mwh) * stretch.hours / 1000
     )
-    due += (
-        bills.delivery_cost + bills.payment.astype(float).fillna(0) / np.bincount(day_of)[bills.day]
-    )
+    called_off = run.table("events", where={"kind": "deal_off"})["round"]
+    off = bills["round"] >= bills.day.map(called_off.groupby(day_of[called_off]).min())
+    payment = bills.payment.astype(float).fillna(0).mask(off, 0)
+    due += bills.delivery_cost + payment / np.bincount(day_of)[bills.day]
     findings.check("Bills follow the bargain", bills[KEYS], bills.amount + due, 1e-6, "money")
 
 

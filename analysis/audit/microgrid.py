@@ -10,7 +10,7 @@ from gridbazaar.analysis.audit.stretch import Stretch
 
 def check_microgrid(stretch: Stretch, findings: Findings) -> None:
     for name in stretch.markets("microgrid"):
-        homes = stretch["history_ecc"].merge(stretch.run.table("parameters_ecc"), on="agent_id")
+        homes = stretch.with_parameters("ecc")
         check_heat_balance(stretch, "ecc", homes, "hvac_kw", findings)
         _check_homes(stretch, homes, findings)
         _check_tasks(stretch, findings)
@@ -18,7 +18,8 @@ def check_microgrid(stretch: Stretch, findings: Findings) -> None:
         prices = prices.merge(
             stretch["history_mgo"][["round", "shortage_kw", "clearing_price_per_mwh"]]
         )
-        _check_auction(stretch, stretch.of_market("bids", name), prices, findings)
+        if not stretch.own_clearing("mgo"):
+            _check_auction(stretch, stretch.of_market("bids", name), prices, findings)
         _check_bills(stretch, name, homes.merge(prices, on="round"), findings)
 
 
@@ -40,7 +41,7 @@ def _check_tasks(stretch: Stretch, findings: Findings) -> None:
     findings.check("Tasks end by their deadline", where, late, 0, "rounds")
     nominal_kwh = {
         (population, name): appliance["power_kw"] * appliance["hours"]
-        for population, table in run.scenario["agents"].items()
+        for population, table in stretch.tables.items()
         for name, appliance in table.get("appliances", {}).items()
     }
     keys = zip(tasks.agent_id.map(stretch.agents.population), tasks.appliance, strict=True)
@@ -52,6 +53,7 @@ def _check_tasks(stretch: Stretch, findings: Findings) -> None:
     if whole and stretch.rounds.stop == run.manifest["rounds"]:
         drawn_kw = run.table("history_ecc", columns=["agent_id", "appliance_kw"])
         drawn_kwh = drawn_kw.groupby("agent_id").appliance_kw.sum() * stretch.hours
+        drawn_kwh = drawn_kwh[np.isinf(stretch.agents.left[drawn_kwh.index])]
         done_kwh = run.table("tasks").groupby("agent_id").delivered_kwh.sum()
         error_kwh = drawn_kwh - done_kwh.reindex(drawn_kwh.index, fill_value=0)
         findings.check(
@@ -96,6 +98,7 @@ def _check_bills(stretch: Stretch, market: str, homes: pd.DataFrame, findings: F
     mwh_per_kw, keys = stretch.hours / 1000, ["round", "agent_id"]
     income = homes.curtailed_kw * homes.clearing_price_per_mwh.fillna(0) * mwh_per_kw
     loss = (homes.discomfort - income).clip(lower=0) * ~stretch.has_strategy(homes.agent_id)
+    loss *= not stretch.own_clearing("mgo")
     findings.check("Nobody curtails at a loss", homes[keys], loss, 1e-12, "money")
     short_kw = homes.power_kw + homes.curtailed_kw - homes.purchased_kw
     cost = homes.purchased_kw * homes.day_ahead_per_mwh

@@ -9,7 +9,13 @@ from gridbazaar.analysis.audit.stretch import Stretch
 
 def check_completeness(stretch: Stretch, findings: Findings) -> None:
     expected = {name: list(stretch.rounds) for name in ("environment", "feeder", "buses")}
-    expected |= {n: stretch.recorded("history") for n in stretch.run.tables if "history_" in n}
+    for (kind,), spans in (
+        stretch.agents[["kind", "joined", "left"]].drop_duplicates().groupby(["kind"])
+    ):
+        there = (
+            r for r in stretch.recorded("history") if ((spans.joined <= r) & (r < spans.left)).any()
+        )
+        expected[f"history_{kind}"] = list(there)
     if stretch.run.scenario["markets"]:
         expected |= {"totals": list(stretch.rounds), "ledger": stretch.recorded("ledger")}
         expected |= {"messages": stretch.recorded("messages")} if stretch.markets("lem") else {}
@@ -19,6 +25,21 @@ def check_completeness(stretch: Stretch, findings: Findings) -> None:
         )
         where = pd.DataFrame({"table": name, "round": rounds})
         findings.check("Every round is stored", where, np.where(present, 0, np.nan), 0)
+
+
+def check_presence(stretch: Stretch, findings: Findings) -> None:
+    """An agent has a history from when it joins until it leaves, and bids and pays only then."""
+    agents, powers = stretch.agents, stretch.powers()
+    for rows in (powers, stretch["ledger"], stretch["bids"]):
+        spans = rows.groupby("agent_id")["round"].agg(["min", "max"]).join(agents)
+        absent = ~((spans["min"] >= spans.joined) & (spans["max"] < spans.left))
+        findings.check("Only agents that are there act", spans.index.to_frame(), absent, 0)
+    rounds = stretch.recorded("history")
+    due = np.searchsorted(rounds, agents.left) - np.searchsorted(rounds, agents.joined)
+    missing = due - powers.agent_id.value_counts().reindex(agents.index, fill_value=0)
+    findings.check(
+        "Each agent has its whole history", agents.index.to_frame(), missing, 0, "rounds"
+    )
 
 
 def check_times(stretch: Stretch, findings: Findings) -> None:

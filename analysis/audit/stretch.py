@@ -3,17 +3,23 @@
 from collections.abc import Mapping
 from functools import cached_property, reduce
 from operator import getitem
+from typing import Any
 
 import pandas as pd
 
 from gridbazaar.analysis.folder import RunFolder
+from gridbazaar.analysis.roster import changes
 
 KEYS = ["round", "agent_id"]
 
 
 class Stretch:
-    def __init__(self, run: RunFolder, rounds: range, agents: pd.DataFrame) -> None:
-        self.run, self.rounds, self.agents = run, rounds, agents
+    def __init__(
+        self, run: RunFolder, rounds: range, agents: pd.DataFrame, tables: Mapping[str, Any]
+    ) -> None:
+        """`agents` is the roster, and `tables` has the keys of each population."""
+        self.run, self.rounds, self.agents, self.tables = run, rounds, agents, tables
+        self.changes = changes(run)
         self.hours: float = run.scenario["time"]["step_minutes"] / 60
         self._read: dict[str, pd.DataFrame] = {}
 
@@ -28,11 +34,13 @@ class Stretch:
     @cached_property
     def payers(self) -> pd.Series:
         """Who pays for each agent's energy: its aggregator, or else the agent itself."""
-        agents, tables = self.agents.reset_index(), self.run.scenario["agents"]
+        agents, tables = self.agents.reset_index(), self.tables
         inverters = [name for name, each in tables.items() if each.get("compressor") == "inverter"]
-        at_bus = agents[agents.kind.str.endswith("_aggregator")].drop_duplicates(["kind", "bus"])
-        wanted = agents.assign(kind=agents.kind + "_aggregator")[["kind", "bus"]]
-        aggregator = wanted.merge(at_bus, how="left").agent_id
+        at_bus = agents[agents.kind.str.endswith("_aggregator")]
+        wanted = agents.assign(kind=agents.kind + "_aggregator")[["kind", "bus", "joined"]]
+        met = wanted.reset_index().merge(at_bus, on=["kind", "bus"], suffixes=("", "_too"))
+        met = met[met.joined.between(met.joined_too, met.left, inclusive="left")]
+        aggregator = met.drop_duplicates("index").set_index("index").agent_id.reindex(agents.index)
         own = aggregator.isna() | agents.population.isin(inverters)
         return agents.agent_id.where(own, aggregator).set_axis(self.agents.index)
 
@@ -44,9 +52,14 @@ class Stretch:
         return aggregators.join(totals_kw.rename("fleet_kw"), on=KEYS).fleet_kw.fillna(0)
 
     def has_strategy(self, agent_ids: pd.Series) -> pd.Series:
-        """Whether a user's strategy decides for it, so that the built-in rules need not hold."""
-        names = [name for name, table in self.run.scenario["agents"].items() if "strategy" in table]
+        """Whether a user's code decides for it, so that the built-in rules need not hold."""
+        names = [name for name, table in self.tables.items() if table["own"]]
         return agent_ids.map(self.agents.population).isin(names)
+
+    def own_clearing(self, kind: str) -> bool:
+        """Whether a user's class clears in place of the operator of that kind."""
+        own = self.run.manifest.get("own_methods", {})
+        return any("clear" in own.get(n, ()) for n, t in self.tables.items() if t["kind"] == kind)
 
     def recorded(self, detail: str) -> list[int]:
         """The rounds in which `[record]` kept one of the large tables."""
@@ -65,22 +78,30 @@ class Stretch:
     def setting(self, agent_ids: pd.Series, *key: str) -> pd.Series:
         """Each agent's value of a key in its population's table."""
         populations = agent_ids.map(self.agents.population)
-        tables = self.run.scenario["agents"]
-        values = {name: reduce(getitem, key, tables[name]) for name in populations.unique()}
+        values = {name: reduce(getitem, key, self.tables[name]) for name in populations.unique()}
         return populations.map(values).astype(float)
 
     def rooms(self, kind: str, compressor: str) -> pd.DataFrame | None:
         """History and parameters of the units of one kind and form, if the run has any."""
         names = [
             name
-            for name, table in self.run.scenario["agents"].items()
+            for name, table in self.tables.items()
             if table["kind"] == kind and table.get("compressor", compressor) == compressor
         ]
         if not names:
             return None
-        units = self.run.table(f"parameters_{kind}")
-        units = units[units.agent_id.map(self.agents.population).isin(names)]
-        return self[f"history_{kind}"].merge(units, on="agent_id")
+        rooms = self.with_parameters(kind)
+        return rooms[rooms.agent_id.map(self.agents.population).isin(names)]
+
+    def with_parameters(self, kind: str) -> pd.DataFrame:
+        """A kind's history, with each parameter as it stood in the round."""
+        parameters = self.run.table(f"parameters_{kind}")
+        rows = self[f"history_{kind}"].merge(parameters, on="agent_id")
+        for name, changed in self.changes.groupby("change"):
+            if name in parameters:
+                latest = pd.merge_asof(rows[KEYS], changed, on="round", by="agent_id").value
+                rows[name] = latest.fillna(rows[name].astype(float))
+        return rows
 
     def with_previous(
         self, table: str, rows: pd.DataFrame, column: str, initial: str
@@ -90,7 +111,10 @@ class Stretch:
         before = self.run.table(table, where={"round": earlier}, columns=[*keys, column])
         before = before.assign(round=before["round"] + 1).rename(columns={column: "start"})
         rows = rows.merge(before, how="left", on=keys)
-        rows["start"] = rows.start.where(rows["round"] > 0, rows[initial])
+        later = rows["round"] > rows.agent_id.map(self.agents.joined)
+        was_set = self.changes[self.changes.change == column].groupby(keys).value.last()
+        rows["start"] = rows.start.where(later, rows[initial])
+        rows["start"] = rows[keys].join(was_set, on=keys).value.fillna(rows.start)
         return rows[rows.start.notna()]
 
     def powers(self) -> pd.DataFrame:

@@ -58,6 +58,11 @@ def new_manifest(model: Recorded, inputs: dict[str, dict[str, str]]) -> dict[str
         "rounds_done": 0,
         "priced_by": model.closer,
         "tables": sorted(model.journal.tables),
+        "own_methods": {
+            name: sorted(each.kind.own_methods)
+            for name, each in model.populations.items()
+            if each.kind.own_methods
+        },
         "versions": versions(model.study.scenario.grid.source),
         "inputs": inputs,
     }

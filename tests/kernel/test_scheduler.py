@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gridbazaar
+from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.market import Market, Progress, Repeat, Stage, Step
-from gridbazaar.kernel.population import Member, Population
-from gridbazaar.kernel.settings import KindSettings
+from gridbazaar.kernel.population import Places
 from gridbazaar.markets.messages import Price
 from gridbazaar.simulation.scenario import kinds
 

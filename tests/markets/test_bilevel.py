@@ -6,10 +6,10 @@ import pytest
 from feeders import limits_of, network
 from reference_games import game_of
 
-from gridbazaar.agents.svc import firm_share
 from gridbazaar.markets.dayahead import hour as hour_module
 from gridbazaar.markets.dayahead.bilevel import Bounds, solve_bilevel
 from gridbazaar.markets.dayahead.hour import Supply, linearise
+from gridbazaar.markets.dayahead.protocol import firm_share
 from gridbazaar.markets.dayahead.schedules import Game, price_taking_mw
 from gridbazaar.markets.dayahead.tightening import best_strategy
 from gridbazaar.markets.programme import Builder

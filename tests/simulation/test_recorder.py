@@ -37,7 +37,7 @@ def by_hand(scenario, out, rounds, before_round=lambda model: None):
 
 def grow(model):
     """A guest joins in round 2 with a table of its own, which gains columns in round 4."""
-    journal, ids = model.world.journal, model.world.agent_ids
+    journal, ids = model.journal, model.agent_ids
     journal.round = model.round
     if model.round == 2:
         ids.append("guest")
