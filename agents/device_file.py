@@ -50,7 +50,7 @@ def read_devices(
 ) -> Listing:
     """A column is named after a key that takes a range, and is checked as that key is."""
     assert settings.file is not None
-    fields, drawn = type(settings).model_fields, _drawn(settings)
+    fields, drawn = type(settings).model_fields, drawn_keys(settings)
     known = {simplified(name): name for name in ("bus", "agent_id", *flags, *drawn)}
     with located("file"), located(settings.file):
         sheet, columns, labels = _sheet(Path(settings.file), known), dict[str, Floats](), None
@@ -98,7 +98,7 @@ def read_devices(
 def describe_devices(settings: ListableSettings) -> str:
     """How a file that `read_devices` accepts is read."""
     assert settings.file is not None
-    known = {simplified(name): name for name in ("bus", "agent_id", *_drawn(settings))}
+    known = {simplified(name): name for name in ("bus", "agent_id", *drawn_keys(settings))}
     sheet = _sheet(Path(settings.file), known)
     names = (known.get(simplified(h), h) for h in sheet.header if not _is_remark(h))
     return (
@@ -107,7 +107,7 @@ def describe_devices(settings: ListableSettings) -> str:
     )
 
 
-def _drawn(settings: ListableSettings) -> list[str]:
+def drawn_keys(settings: ListableSettings) -> list[str]:
     return [
         name
         for name, each in type(settings).model_fields.items()

@@ -27,13 +27,6 @@ class Sampled(Agent):
         count = settings.count_per_bus
         return Places(np.repeat(settings.buses, count), group=count)
 
-    @classmethod
-    def drawn_keys(cls) -> set[str]:
-        """The scenario keys that give each agent a value of its own."""
-        fields = cls.built_in.settings_class.model_fields
-        spread = {name for name, each in fields.items() if isinstance(each.default, tuple | Normal)}
-        return spread - {"soc_limits", "slack_hours"}
-
     def draw(self, purpose: str) -> Floats:
         """A uniform number for each agent, the same whatever else the scenario sets."""
         later = self.serial[:1][self.serial[:1] > 0].tolist()  # made by hand, after others

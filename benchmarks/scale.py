@@ -16,15 +16,15 @@ from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
 
 PARTS = {
     "Making the agents": ("model.py", "_assemble"),
-    "Bids": ("hvac.py", "send_bids"),
-    "The DSO: its book, the clearing and the awards": ("dso.py", "clear_and_award"),
+    "Bids": ("controller.py", "send_bid"),
+    "The DSO: its book, the clearing and the awards": ("desk.py", "clear_and_award"),
     "  of which merging blocks into curves": ("curves.py", "__init__"),
     "  of which the optimal power flow": ("dispatch.py", "maximise_welfare"),
-    "Reading awards": ("hvac.py", "read_awards"),
-    "Rooms: their needs": ("hvac.py", "begin_round"),
+    "Reading awards": ("controller.py", "read_award"),
+    "Rooms: their needs": ("controller.py", "begin_round"),
     "Rooms: their physics": ("scheduler.py", "_operate"),
-    "The real power flow": ("metering.py", "solve_real_flow"),
-    "Bills": ("lem.py", "settle"),
+    "The real power flow": ("real_flow.py", "solve_real_flow"),
+    "Bills": ("protocol.py", "settle"),
 }
 
 

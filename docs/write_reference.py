@@ -10,6 +10,7 @@ import tomli_w
 from gridbazaar.agents.hvac.on_off import OnOffHVAC
 from gridbazaar.agents.load import FixedLoad
 from gridbazaar.analysis.units import unit_of
+from gridbazaar.kernel.flow_tables import OCCASIONAL
 from gridbazaar.kernel.journal import EVENTS, Journal, Table
 from gridbazaar.kernel.settings import Normal, Settings
 from gridbazaar.kernel.tables import ADDED, CHANGES, COMMON
@@ -77,6 +78,7 @@ def page() -> str:
     members = [*AGENT_KINDS.values(), OnOffHVAC, FixedLoad]
     tables = [
         *COMMON,
+        *OCCASIONAL,
         EVENTS,
         CHANGES,
         ADDED,

@@ -10,7 +10,7 @@ from gridbazaar.agents.hvac import five_block
 from gridbazaar.agents.hvac.on_off import OnOffHVAC
 from gridbazaar.agents.hvac.settings import HVACSettings
 from gridbazaar.agents.occupant import Occupant
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
+from gridbazaar.environment.arrays import Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.devices.buildings import Rooms, power_to_reach_kw, temperature_after_c
 from gridbazaar.environment.environment import Conditions

@@ -16,7 +16,7 @@ from gridbazaar.analysis.audit.money import check_money
 from gridbazaar.analysis.audit.p2p import check_peer_market, check_switched_rooms
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
-from gridbazaar.analysis.folder import RunFolder, stretches
+from gridbazaar.analysis.folder import RunFolder, edited_parts, stretches
 from gridbazaar.analysis.headlines import MARKET_FIGURES
 from gridbazaar.analysis.roster import population_tables, roster
 from gridbazaar.analysis.summary import stated_summary, summarise
@@ -67,6 +67,10 @@ def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) ->
     for name, methods in run.manifest.get("own_methods", {}).items():
         if "clear" in methods and tables[name]["kind"] in ("dso", "mgo"):
             findings.notes.append(f"agents.{name} clears by your own rule, which was not checked.")
+    if edited := edited_parts(run):
+        findings.notes.append(
+            f"{len(edited)} parts were written anew after the run, such as {edited[0]}."
+        )
     if fresh["failed_rounds"]:
         findings.notes.append(f"{fresh['failed_rounds']} rounds failed: see the events table.")
     return findings

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gridbazaar.agents.device_file import drawn_keys
 from gridbazaar.agents.placing import Sampled
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.agent import Agent
@@ -107,5 +108,9 @@ def _settings(kind: type[Agent], keys: dict[str, Any]) -> Any:
 
 def _alike(population: Population, settings: Any) -> bool:
     differing = {key for key, value in settings if value != getattr(population.settings, key)}
-    own = population.kind.drawn_keys() if issubclass(population.kind, Sampled) else ()
+    own = (
+        set(drawn_keys(settings)) - population.kind.Options.model_fields.keys()
+        if issubclass(population.kind, Sampled)
+        else ()
+    )
     return differing <= {"buses", *own}

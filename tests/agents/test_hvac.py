@@ -45,12 +45,12 @@ def test_equation_21_by_hand():
 )
 def test_block_prices_by_hand(newest_first, expected):
     prices = five_block.block_prices_per_mwh(np.array([newest_first], dtype=float), 0.8, 1000)
-    assert prices[0] == pytest.approx([1000, *expected])
+    assert np.ravel(prices) == pytest.approx([1000, *expected])
 
 
 def test_bid_curves_fall_at_any_prices():
     history = np.random.default_rng(1).normal(0, 50, (5000, 4))
-    assert (np.diff(five_block.block_prices_per_mwh(history, 0.8, 3000)) <= 0).all()
+    assert (np.diff(five_block.block_prices_per_mwh(history, 0.8, 3000), axis=0) <= 0).all()
 
 
 def test_blocks_reach_the_top_of_the_band_the_setpoint_and_the_bottom(small_run):

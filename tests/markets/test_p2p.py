@@ -5,7 +5,6 @@ from checks import assert_sound, forged_failures
 import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.kernel.errors import ClearingError
-from gridbazaar.markets.p2p import protocol as p2p
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +140,7 @@ def test_a_solver_failure_is_marked_and_the_main_grid_supplies_the_round(market,
     def fails(*_):
         raise ClearingError("made to fail")
 
-    monkeypatch.setattr(p2p, "plan_around", fails)
+    monkeypatch.setattr("gridbazaar.agents.aggregators.tcl.plan_around", fails)
     run = market()
     assert_sound(run)
     assert run.summary["failed_rounds"] == 3
