@@ -39,7 +39,9 @@ class Conditions:
 
     @property
     def weather(self) -> Weather:
-        return Weather(np.array([self.outdoor_c]), np.array([self.ghi_w_m2]), np.array([self.wind_m_s]))
+        return Weather(
+            np.array([self.outdoor_c]), np.array([self.ghi_w_m2]), np.array([self.wind_m_s])
+        )
 
     @property
     def slot(self) -> int:

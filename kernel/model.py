@@ -43,7 +43,7 @@ class Model(mesa.Model):  # type: ignore[misc]
         """The agents that have a `step`."""
         self.acting = True
         """True while our own code runs, which may write any cell."""
-        self.stepping = self.observing = False
+        self.stepping = False
         self.under_way: Conditions | None = None
         """Those of the round in progress, during which a user's changes wait."""
         self.joining: dict[str, Population] = {}
@@ -56,7 +56,7 @@ class Model(mesa.Model):  # type: ignore[misc]
     def now(self) -> Conditions:
         """The conditions of the round in progress, or else of the next."""
         last = self.environment.clock.rounds - 1
-        return self.under_way or self.environment.conditions(min(self.round + self.observing, last))
+        return self.under_way or self.environment.conditions(min(self.round, last))
 
     def playing(self, role: Callable[..., A] | tuple[type[A], ...]) -> list[A]:
         """Those who have a role: single agents, and views of the kinds that come in thousands."""

@@ -46,7 +46,8 @@ class Scheduler:
             self.broken = False
         finally:
             model.under_way = None
-            model.acting = model.stepping = model.observing = False
+            model.acting = model.stepping = False
+        model.make_waiting_changes()
 
     def _play(self, now: Conditions) -> None:
         model, journal = self._model, self._model.journal
@@ -79,15 +80,11 @@ class Scheduler:
         for (name, payer), (kwh, amount) in model.totals.items():
             journal.add(TOTALS, market=name, population=payer, energy_kwh=kwh, amount=amount)
         model.totals = {}
-        for population in model.populations.values():
-            for each in population.actors:
-                each.end_round(now)
-            if population.count:
-                population.record_history()
-        model.under_way, model.observing = None, True
-        model.make_waiting_changes()
-        for population in list(model.populations.values()):
+        for each in everyone:
+            each.end_round(now)
+        for population in filter(lambda each: each.count, model.populations.values()):
             self._observe(population, now)
+            population.record_history()
 
     def _step_agents(self) -> None:
         model, stepped = self._model, set[Population]()

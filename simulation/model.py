@@ -147,7 +147,7 @@ class GridModel(Recorded):
 
     def _set_inputs(self, inputs: Mapping[str, float | None]) -> None:
         for name, value in inputs.items():
-            self.environment.override(name, value, self.round + self.observing)
+            self.environment.override(name, value, self.round)
         for market in self.markets:
             with located(f"override: markets.{market.name}"):
                 market.check_inputs()

@@ -25,7 +25,7 @@ def open_markets(
         with located(f"markets.{name}", type(tables[name]).model_fields):
             model.markets.append(makers[name](name, tables[name], model))
     model.market_of_kind = {market.kind: market for market in model.markets}
-    for population in model.populations.values():
+    for population in sorted(model.populations.values(), key=lambda p: issubclass(p.kind, Steered)):
         admit(population)
 
 

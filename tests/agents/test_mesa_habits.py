@@ -110,7 +110,9 @@ class Dicey(kinds.HVACController):
 
 
 def test_those_who_come_and_go_leave_the_others_draws_as_they_were():
-    scenario = coupled("lem", "microgrid", **MIDNIGHT, messages__loss_rate=0.3)
+    scenario = coupled(
+        "lem", "microgrid", **MIDNIGHT | {"time__rounds": 40}, messages__loss_rate=0.3
+    )
     same, other = (gridbazaar.build(scenario, {"agents.hvac.kind": Dicey}) for _ in range(2))
     for name in ("hvac-0", "flexible-0"):
         agent(other, name).remove()
@@ -183,7 +185,7 @@ def test_what_is_set_takes_effect_and_the_audit_follows(tmp_path):
     for each in rooms:
         history = run.history(each.agent_id)
         assert history[["min_c", "max_c"]].diff().iloc[1].tolist() == pytest.approx([3, 3])
-        assert history.indoor_c[3] > history.indoor_c[0]
+        assert history.indoor_c[3] > history.min_c[0] + 1
     assert run.history("hvac-1").on.tolist() == [True, False, False, True]
     assert (run.history("hvac-1").power_kw > 0).tolist() == [True, False, False, True]
     assert run.table("bids", where={"agent_id": "hvac-3"})["round"].max() == 0
