@@ -43,7 +43,8 @@ def check(title: str, scenario: Path, *assignments: str) -> None:
     )
     _, status, usage = os.wait4(process.pid, 0)
     result = {0: "read", 2: "refused"}.get(os.waitstatus_to_exitcode(status), "FAILED")
-    row(title, result, f"{usage.ru_utime + usage.ru_stime:.1f}", f"{usage.ru_maxrss / 1e6:.2f}")
+    peak_gb = usage.ru_maxrss * 1024 / 1e9  # Linux counts in KiB
+    row(title, result, f"{usage.ru_utime + usage.ru_stime:.1f}", f"{peak_gb:.2f}")
 
 
 with tempfile.TemporaryDirectory() as name:

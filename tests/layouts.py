@@ -158,6 +158,11 @@ SERIES = {
         + hourly("27-OCT-2024,{h},{v},7", range(1, 51), [7] * 3 + [10, 20, 30] + [7] * 44),
         "2024-10-27T01:30+01:00", 30, quantity="load",
     ),
+    "ENTSO-E without quotes, and with spaces": Layout(
+        "MTU (UTC), Area, Day-ahead Price (EUR/MWh)\n"
+        + rows(*(f"16/07/2024 0{h}:00 - 16/07/2024 0{h + 1}:00, BZN|NL, {{}}" for h in range(3))),
+        JULY,
+    ),
     "ENTSO-E's sequences, saved as one column": Layout(
         '"MTU (CET),""Area"",""Sequence"",""Day-ahead Price (EUR/MWh)"""\n' + "".join(
             f'"16/07/2024 0{h}:00 - 16/07/2024 0{h + 1}:00,BZN|AT,Sequence {n},""{price}"""\n'

@@ -9,7 +9,7 @@ from gridbazaar.environment.arrays import Floats
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.inputs.ceilings import MOST_CELLS, refuse_above
-from gridbazaar.environment.inputs.cuts import is_cut, read_series_cut
+from gridbazaar.environment.inputs.cuts import cut_series, is_cut, read_series_cut
 from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.readers.series_files import Series, Wanted, read_columns
 from gridbazaar.environment.inputs.resampling import mean_of_steps
@@ -98,10 +98,12 @@ def over_rounds(series: Series, clock: Clock, fill: str | None, on_fill: Notify)
     edges_s, known = clock.edges_s, ~np.isnan(series.values)
     require_cover(series.starts_s[0], series.ends_s[-1], clock)
     empty = ~known & (series.ends_s > edges_s[0]) & (series.starts_s < edges_s[-1])
-    if empty.any() and (not fill or not known.any()):
+    if not known.any() or (empty.any() and not fill):
         raise InputError(f"line {series.lines[empty.argmax()]} has no value. {FILL_REMEDY}")
+    require_cover(series.starts_s[known.argmax()], series.ends_s[-1 - known[::-1].argmax()], clock)
+    (series,) = cut_series((series,), clock)
+    known = ~np.isnan(series.values)
     starts_s, ends_s, values = series.starts_s[known], series.ends_s[known], series.values[known]
-    require_cover(starts_s[0], ends_s[-1], clock)
     gaps = (starts_s[1:] > ends_s[:-1]) & (starts_s[1:] > edges_s[0]) & (ends_s[:-1] < edges_s[-1])
     added_s, added = [starts_s], [values]
     for row in np.flatnonzero(gaps):

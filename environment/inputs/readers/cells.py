@@ -195,9 +195,10 @@ def _delimiter(sample: list[str]) -> str:
         if 2 * weights[mark] > max(weights.values()):
             first = next(i for i, line in enumerate(lines) if mark in line)
             near = lines[max(first - 1, 0) : first + 2]
-            commas = {len(re.findall(",(?! )", line)) for line in near}
+            commas = {line.count(",") for line in near}
             # Commas that part the header and the rows alike outrank a mark within one cell.
-            if len(commas) > 1 or commas.pop() <= near[0].count(mark):
+            is_title = near[0].count(",") == near[0].count(", ") == 1
+            if len(commas) > 1 or is_title or commas.pop() <= near[0].count(mark):
                 return mark
     return ","
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import DAY_S
@@ -113,7 +114,7 @@ def usual_steps_s(times_s: Floats) -> Floats:
 
 
 def describe_steps(steps_s: Floats) -> str:
-    minutes = np.unique(steps_s) / 60
+    minutes = np.sort(pd.unique(steps_s)) / 60
     if minutes.size > 3:
         return f"{minutes[0]:g} to {minutes[-1]:g} minutes"
     return " or ".join(f"{each:g}" for each in minutes) + " minutes"

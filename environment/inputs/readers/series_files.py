@@ -121,9 +121,11 @@ def _table(
                 values = unit.convert(values, lengths_s)
         if quantity == "load" and not several and (negative := lines[values < 0]).size:
             raise InputError(f"line {negative[0]}: a load shape cannot be negative.")
+        title = f"'{sheet.header[column]}'" if sheet.header[column] else column + 1
         account = (
             f"as {publisher.name}{'' if publisher is PLAIN else ' data'}, "
-            f"column '{sheet.header[column] or column + 1}'{f' at {place}' if place else ''} "
+            f"column {title}"
+            f"{f' at {place}' if place else ''} "
             f"{said}; {told}"
         )
         peak = float(np.fmax.reduce(values, initial=0.0))

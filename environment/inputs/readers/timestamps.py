@@ -113,6 +113,8 @@ def instants_s(
 
     When clocks go back an hour comes twice. `repeated` marks the second, or else row order does.
     """
+    if not stamps.offset_s.any():
+        return stamps.wall_s
     result, naive = stamps.wall_s - stamps.offset_s, np.isnan(stamps.offset_s)
     if not naive.any():
         return result
