@@ -98,6 +98,7 @@ def test_the_hour_that_comes_twice_is_read_in_file_order(read):
         (PLAIN.replace("2022-07-19T", "01/02/2022 "), "`date_order` key"),
         (PLAIN.replace("price", "a,b").replace("0,", "0,1,"), "`column` key"),
         ("t;p\n2022-07-19T00:00Z;1.234\n2022-07-20T00:00Z;2.345", "thousands separator"),
+        (PLAIN.replace("2022", "٢٠٢٢"), "line 3: .* is not a timestamp"),
         ("", "no row holds a timestamp"),
     ],
 )

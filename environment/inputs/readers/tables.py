@@ -41,7 +41,7 @@ def find_tables(cells: Cells, apart: bool = False) -> list[Sheet]:
             break
         start, column, pattern = found
         timed = matching(rest.column(column), pattern)
-        timed[:start] = False
+        timed[:start], timed[start] = False, True  # Python knows more digits than RE2 does
         if pattern == NUMERIC:  # a wide table, whose header may be numbers too
             timed &= ~_repeats(rest, start - 1)
         edges = np.flatnonzero(np.diff(timed, prepend=False, append=False))
