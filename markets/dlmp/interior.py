@@ -133,7 +133,9 @@ class _Search:
         change, prices, moved = self._direction(gain + wanted[0] - wanted[1])
         self._step(change, prices, moved, wanted - boxes.force - _BOTH_ENDS * pressure * moved)
         self._gap_per_mwh = boxes.gap_per_mwh()
-        if not np.isfinite(self._gap_per_mwh):
+        # The way up to the ceiling is long, and a start from there is quicker.
+        climbing = boxes.distance[0, count:].max(initial=0.0) > 10 * self._problem.cap_per_mwh
+        if not np.isfinite(self._gap_per_mwh) or (climbing and self._boldness > 1):
             return False
         self._observe()
         return True
