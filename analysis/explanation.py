@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import networkx as nx
 import pandas as pd
 
 from gridbazaar.analysis.folder import RunFolder, require_round
@@ -69,14 +70,30 @@ def _network_price(run: RunFolder, price: Any) -> Iterator[str]:
         "Limits that bound:" if reached else "Limits bound, but load at this bus hardly moves them:"
     )
     topology = Topology(run)
-    for limit in limits.itertuples():
+    for limit in _nearest_first(limits, topology, price.bus)[:_MOST_LINES]:
         step = 0.01 if limit.unit == "pu" else 1
         yield (
             f"  {topology.name(limit.kind, limit.element)} at {limit.bound:g} {limit.unit}; "
             f"easing it is worth {limit.shadow_price * step:,.2f} an hour "
             f"for each {step:g} {limit.unit}"
         )
+    if len(limits) > _MOST_LINES:
+        yield f"  and {len(limits) - _MOST_LINES} more, further from this bus"
     yield from _marginal_blocks(run, price)
+
+
+def _nearest_first(limits: pd.DataFrame, topology: Topology, bus: int) -> list[Any]:
+    """By the number of branches between each limit and the bus."""
+    graph = nx.Graph(list(topology.ends.values()))
+    graph.add_node(bus)
+    hops = nx.single_source_shortest_path_length(graph, bus)
+
+    def distance(limit: Any) -> float:
+        table = "trafo" if limit.kind == "transformer" else limit.kind
+        buses = topology.ends.get((table, limit.element), (limit.element,))
+        return float(min(hops.get(each, len(hops)) for each in buses))
+
+    return sorted(limits.itertuples(), key=distance)
 
 
 def _marginal_blocks(run: RunFolder, price: Any) -> Iterator[str]:

@@ -16,7 +16,7 @@ from feeders import faults_of, limits_of, random_round, troubled_feeder
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.markets.dlmp.clearing import clear_on_network
 
-BOOKS_FOR_EACH_NETWORK = 20
+BOOKS_FOR_EACH_NETWORK = 50
 
 
 def main(books: int = 10_000, solver: str = "exact", first: int = 0) -> None:

@@ -78,11 +78,8 @@ def book_of(*rows):
 
 
 def firm_loads(net, scale=1.0):
-    loads = net.load[net.load.p_mw > 0]
-    return [
-        (load.bus, "buy", 1000 * scale * load.p_mw, CAP, load.q_mvar / load.p_mw)
-        for load in loads.itertuples()
-    ]
+    loads = zip(*(net.load[column].tolist() for column in ("bus", "p_mw", "q_mvar")), strict=True)
+    return [(bus, "buy", 1000 * scale * p, CAP, q / p) for bus, p, q in loads if p > 0]
 
 
 def random_book(rng, net, wholesale, scale=1.0):
@@ -142,7 +139,8 @@ def random_round(rng, limits):
     if rng.random() < 0.2:
         forced = rng.random(book.bus.size) < 0.2
         book = replace(book, min_kw=book.max_kw * forced * rng.choice([0.5, 1.0]))
-    nominal_mva = grid.by_bus(*grid.nominal_mva("load"))
+    load = grid.net.load
+    nominal_mva = grid.by_bus(load.bus.values, load.p_mw.values + 1j * load.q_mvar.values)
     if rng.random() < 0.15:
         shares = 0.1 * rng.random(2)
         limits = limits.on(grid.with_dependence(*np.outer(shares, grid.by_node(nominal_mva))))

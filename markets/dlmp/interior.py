@@ -87,6 +87,7 @@ class _Search:
         shares = np.where(gain > 0, [1 - near, near], [near, 1 - near])
         self._boxes = _Boxes(size_mw * shares, gap_per_mwh / shares, size_mw)
         self._typical_mw = size_mw.mean() if steps.size else 1e-3
+        self._spare_steps = 8
         self._observe()
 
     def result(self) -> tuple[Dispatch, Floats] | None:
@@ -110,7 +111,10 @@ class _Search:
         shadow[shadow > (1 - 1e-9) * ceiling] = ceiling
         faced = curves.prices_faced(dispatch.node_prices(shadow))
         optimal = dispatch.is_optimal(shadow, faced, BINDING_MW / 2, TICK_PER_MWH / 100)
-        return (dispatch, shadow) if optimal else None
+        # Near the ceiling a share of the price is no small sum, and a few more steps may mend it.
+        self._spare_steps -= optimal
+        close = curves.regret_per_mwh(dispatch.filled_mw, faced) < 10 * TICK_PER_MWH
+        return (dispatch, shadow) if optimal and (close or self._spare_steps < 0) else None
 
     def advance(self) -> bool:
         """One of Mehrotra's steps, which first predicts and then corrects. False if it is stuck."""

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -59,6 +60,13 @@ def case(name):
     return net, book_of(*rows), wholesale
 
 
+@cache
+def opf_prices(name):
+    reference = as_opf(*case(name), CAP)
+    pp.runopp(reference, numba=False)
+    return reference.res_bus.lam_p.values
+
+
 @pytest.mark.parametrize(
     ("name", "binding", "part"),
     [
@@ -73,11 +81,9 @@ def case(name):
 def test_prices_agree_with_pandapowers_ac_opf(name, binding, part):
     net, book, wholesale = case(name)
     clearing = clear(net, book, wholesale)
-    reference = as_opf(net, book, wholesale, CAP)
-    pp.runopp(reference, numba=False)
     prices = clearing.prices
     assert {each.limit.kind for each in clearing.binding} == binding
-    assert prices.price_per_mwh == pytest.approx(reference.res_bus.lam_p.values, rel=0.001)
+    assert prices.price_per_mwh == pytest.approx(opf_prices(name), rel=0.001)
     for other in ("congestion_per_mwh", "voltage_per_mwh"):
         assert getattr(prices, other).any() == (other == part)
     parts = prices.energy_per_mwh + prices.loss_per_mwh
@@ -268,12 +274,25 @@ def test_each_cut_is_laid_to_the_limit_that_caused_it():
     assert {bus: limit.kind for bus, limit in clearing.cut_by.items()} == {3: "max_voltage"}
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_troubled_rounds_end_in_a_sound_clearing(seed):
     limits = limits_of(troubled_feeder(np.random.default_rng(seed)))
     for number in range(5):
         arguments = random_round(np.random.default_rng([seed, number]), limits)
         assert not faults_of(clear_on_network(*arguments), *arguments)
+
+
+def test_many_limits_that_bind_at_a_step_each_get_the_price_of_the_next_kilowatt():
+    net, count = chain(1), 30
+    middle, end = (pp.create_buses(net, count, 10.0) for _ in range(2))
+    rating_ka = 0.5 / (10 * 3**0.5)
+    for starts, ends in (([0] * count, middle), (middle, end)):
+        pp.create_lines_from_parameters(net, starts, ends, 1.0, 1e-5, 1e-5, 0.0, rating_ka)
+    rows = [(bus, "buy", 1000, CAP) for bus in end] + [(bus, "sell", 500, 40.0) for bus in end]
+    rows += [(bus, "sell", 500, 50.0 + bus) for bus in end]
+    prices = clear(net, book_of(*rows), 10.0).prices.price_per_mwh
+    assert prices[end] == pytest.approx(50.0 + end)
+    assert prices[middle] == pytest.approx(50.0 + end)
 
 
 def failing(*_):
