@@ -8,6 +8,7 @@ import pandas as pd
 
 from gridbazaar.analysis.folder import RunFolder, main_prices, stretches
 from gridbazaar.analysis.headlines import MARKET_FIGURES, real_time_figures
+from gridbazaar.environment.inputs.sources import PROFILES
 from gridbazaar.simulation.store.folder import SUMMARY
 
 
@@ -117,7 +118,7 @@ def opening(run: RunFolder) -> str:
 
 def caveats(run: RunFolder) -> list[str]:
     """What a reader should know about the inputs."""
-    synthetic = (s for s in ("prices", "load") if run.scenario[s]["source"] == "synthetic_summer")
+    synthetic = (s for s in ("prices", "load") if run.scenario[s]["source"] in PROFILES)
     disturbances = {table["kind"] for table in run.scenario["disturbances"].values()}
     notices = run.table("events", where={"kind": ["notice", "gap_filled"]}).detail.unique()
     return [

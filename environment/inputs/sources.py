@@ -5,16 +5,20 @@ from pathlib import Path
 
 from gridbazaar.environment.errors import InputError
 
-BUNDLED = {
-    "grid": ("tpc84", "ieee33"),
-    "prices": ("synthetic_summer",),
-    "load": ("synthetic_summer",),
-    "weather": ("greensboro",),
-}
-
 
 def bundled_file(name: str) -> Path:
     return Path(str(resources.files("gridbazaar.environment.data") / name))
+
+
+PROFILES = tuple(sorted(path.stem for path in bundled_file("").glob("synthetic_*.csv")))
+"""Made-up days of `price_per_mwh` and `load`, in equal steps from midnight."""
+
+BUNDLED = {
+    "grid": ("tpc84", "ieee33"),
+    "prices": PROFILES,
+    "load": PROFILES,
+    "weather": ("greensboro",),
+}
 
 
 def user_file(section: str, source: str) -> Path:
