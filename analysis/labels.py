@@ -2,57 +2,15 @@
 
 from typing import Any
 
+from gridbazaar.analysis.headlines import dayahead, hubs, lem, microgrid, p2p
+
 # Key, label and format of each figure that is printed.
 SECTIONS = {
-    "Real-time market": (
-        ("hvac_cost", "Cost of HVACs", "{:,.0f}"),
-        ("load_cost", "Cost of HVACs and fixed loads", "{:,.0f}"),
-        ("hvac_mwh", "HVAC energy", "{:,.2f} MWh"),
-        ("load_mwh", "Energy of HVACs and fixed loads", "{:,.2f} MWh"),
-        ("pv_mwh", "PV output", "{:,.2f} MWh"),
-        ("wind_mwh", "Wind output", "{:,.2f} MWh"),
-        ("diesel_mwh", "Diesel output", "{:,.2f} MWh"),
-        ("microturbine_mwh", "Microturbine output", "{:,.2f} MWh"),
-        ("congested_rounds", "Congested rounds", "{}"),
-        ("voltage_limited_rounds", "Voltage-limited rounds", "{}"),
-        ("substation_limited_rounds", "Substation-limited rounds", "{}"),
-        ("shed_mwh", "Load shed", "{:,.3f} MWh"),
-        ("deviation_mwh", "Deviations", "{:,.3f} MWh"),
-        ("deviation_cost", "Cost of deviations", "{:,.2f}"),
-    ),
-    "Microgrid": (
-        ("household_cost", "Bills", "{:,.2f}"),
-        ("household_hvac_cost", "Households' HVAC cost", "{:,.2f}"),
-        ("shortage_kwh", "Shortage", "{:,.1f} kWh"),
-        ("curtailed_kwh", "Curtailed", "{:,.1f} kWh"),
-        ("shortage_covered_percent", "Shortage covered by HVACs", "{:.1f}%"),
-        ("games", "Games", "{}"),
-        ("equilibria", "  ending in equilibrium", "{}"),
-        ("mean_game_iterations", "  mean iterations", "{:.1f}"),
-    ),
-    "Peer-to-peer market": (
-        ("aggregator_cost", "Cost of TCL aggregators", "{:,.2f}"),
-        ("mean_trading_iterations", "Mean iterations to agree", "{:.1f}"),
-        ("tracking_error_percent", "TCL tracking error", "{:.2f}% of baseline"),
-        ("switch_count_variance", "Variance of switch counts", "{:.2f}"),
-    ),
-    "Day-ahead market": (
-        ("aggregator_payment", "Aggregators pay", "{:,.2f}"),
-        ("generation_cost", "Generation cost", "{:,.2f}"),
-        ("peak_load_mw", "Peak scheduled load", "{:.2f} MW"),
-        ("dispatch_error_percent", "Worst hourly error", "{:.2f}%"),
-        ("milp_gap_percent", "MILP gap", "{:.3f}%"),
-        ("linear_voltage_error_pu", "Linear model's voltage error", "{:.4f} pu"),
-        ("linear_import_error_kw", "Linear model's import error", "{:.1f} kW"),
-        ("real_voltage_error_pu", "Real less planned voltage", "{:.4f} pu"),
-    ),
-    "Hubs": (
-        ("hub_cost_alone", "Cost of hubs alone", "{:,.2f}"),
-        ("hub_cost", "Cost of hubs", "{:,.2f}"),
-        ("loss_cost", "DSO's cost of losses", "{:,.2f}"),
-        ("switchings", "Switch operations", "{}"),
-        ("mean_topology_passes", "Passes to a topology", "{:.1f}"),
-    ),
+    "Real-time market": lem.LABELS,
+    "Microgrid": microgrid.LABELS,
+    "Peer-to-peer market": p2p.LABELS,
+    "Day-ahead market": dayahead.LABELS,
+    "Hubs": hubs.LABELS,
     "Whole feeder": (
         ("traded_mwh", "Traded among peers", "{:,.2f} MWh"),
         ("import_mwh", "Feeder import", "{:,.2f} MWh"),

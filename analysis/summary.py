@@ -7,9 +7,14 @@ from typing import Any
 import pandas as pd
 
 from gridbazaar.analysis.folder import RunFolder, main_prices, stretches
-from gridbazaar.analysis.headlines import MARKET_FIGURES, real_time_figures
+from gridbazaar.analysis.headlines import dayahead, hubs, lem, microgrid, p2p
 from gridbazaar.environment.inputs.sources import PROFILES
 from gridbazaar.simulation.store.folder import SUMMARY
+
+HEADLINES = {
+    each.__name__.rpartition(".")[2]: each.headlines
+    for each in (lem, microgrid, p2p, dayahead, hubs)
+}
 
 
 def stated_summary(run: RunFolder) -> dict[str, Any]:
@@ -38,10 +43,10 @@ def summarise(run: RunFolder) -> dict[str, Any]:
     if unserved_mwh := feeder.unserved_mw.sum() * hours:
         figures["unserved_mwh"] = unserved_mwh
     for name, market in run.scenario["markets"].items():
-        if market["kind"] in MARKET_FIGURES:
-            figures |= MARKET_FIGURES[market["kind"]](run, name, hours)
+        if market["kind"] in HEADLINES:
+            figures |= HEADLINES[market["kind"]](run, name, hours)
         elif name == run.manifest.get("priced_by"):
-            figures |= real_time_figures(run, name, hours)
+            figures |= lem.headlines(run, name, hours)
     return {
         **_plain(figures),
         "events": {kind: int(count) for kind, count in events.kind.value_counts().items()},

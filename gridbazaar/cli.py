@@ -271,12 +271,13 @@ def sweep(
 def reproduce(
     name: Annotated[str | None, typer.Argument(help="A market; all five if left out.")] = None,
     out: Annotated[Path | None, typer.Option(help="A new or empty folder for the results.")] = None,
+    seeds: Annotated[int, typer.Option(help="How many seeds each claim is tried on.")] = 5,
 ) -> None:
     """Run a paper's studies, and set its published figures beside ours."""
     from gridbazaar.analysis.studies.reproduction import reproduce as run_studies
 
     with _progress("Reproducing") as show:
-        folder = run_studies(name, out, gridbazaar.run, print, show)
+        folder = run_studies(name, out, gridbazaar.run, print, show, seeds)
     print(f"Tables and figures: {folder}")
 
 

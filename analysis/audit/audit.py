@@ -1,6 +1,7 @@
 """Runs every check over a run folder, a few rounds at a time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
@@ -14,12 +15,12 @@ from gridbazaar.analysis.audit.lem import check_local_market
 from gridbazaar.analysis.audit.microgrid import check_microgrid
 from gridbazaar.analysis.audit.money import check_money
 from gridbazaar.analysis.audit.p2p import check_peer_market, check_switched_rooms
+from gridbazaar.analysis.audit.records import check_comfort, check_what_was_heard
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
 from gridbazaar.analysis.folder import RunFolder, edited_parts, stretches
-from gridbazaar.analysis.headlines import MARKET_FIGURES
 from gridbazaar.analysis.roster import population_tables, roster
-from gridbazaar.analysis.summary import stated_summary, summarise
+from gridbazaar.analysis.summary import HEADLINES, stated_summary, summarise
 
 
 def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) -> Findings:
@@ -29,40 +30,20 @@ def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) ->
     findings.check("The run has rounds", pd.DataFrame({"round": [0]}), done == 0, 0)
     for rounds in stretches(run):
         stretch = Stretch(run, rounds, agents, tables)
-        physics.check_completeness(stretch, findings)
-        physics.check_presence(stretch, findings)
-        physics.check_times(stretch, findings)
         check_flows(stretch, referee, findings)
-        physics.check_bus_totals(stretch, findings)
-        physics.check_inverter_rooms(stretch, findings)
-        check_money(stretch, findings)
-        check_closed_books(stretch, findings)
-        check_feedback(stretch, findings)
-        if not stretch.own_clearing("dso"):
-            check_local_market(stretch, referee, findings)
-        check_microgrid(stretch, findings)
-        check_switched_rooms(stretch, "tcl", findings)
-        check_peer_market(stretch, findings)
-        check_switched_rooms(stretch, "hvac", findings)
-        check_day_ahead(stretch, findings)
-        check_hubs(stretch, referee, findings)
+        check_agents_and_markets(stretch, referee, findings)
         if on_round:
             on_round(rounds.stop, done)
 
     fresh = summarise(run)
-    stated, due = (pd.json_normalize(each).iloc[0] for each in (stated_summary(run), fresh))
-    due = due.reindex(stated.index)
-    errors = (stated - due) / due.abs().clip(lower=1)
-    findings.check(
-        "The summary follows from the tables", due.index.to_frame(name="key"), errors, 1e-9
-    )
+    check_summary(stated_summary(run), fresh, findings)
     if run.manifest["status"] != "complete":
         findings.notes.append(f"The run is {run.manifest['status']}: {done} rounds were checked.")
     record = run.scenario["record"]
     if record["skip"] or record["every_rounds"] > 1:
         findings.notes.append("[record] thinned this run, and what it left out was not checked.")
     for name, market in run.scenario["markets"].items():
-        if market["kind"] not in MARKET_FIGURES:
+        if market["kind"] not in HEADLINES:
             findings.notes.append(f"markets.{name} is your own: its clearing rule was not checked.")
     for name, methods in run.manifest.get("own_methods", {}).items():
         if "clear" in methods and tables[name]["kind"] in ("dso", "mgo"):
@@ -74,3 +55,33 @@ def audit(run: RunFolder, on_round: Callable[[int, int], None] | None = None) ->
     if fresh["failed_rounds"]:
         findings.notes.append(f"{fresh['failed_rounds']} rounds failed: see the events table.")
     return findings
+
+
+def check_agents_and_markets(stretch: Stretch, referee: Referee, findings: Findings) -> None:
+    physics.check_completeness(stretch, findings)
+    physics.check_presence(stretch, findings)
+    physics.check_times(stretch, findings)
+    physics.check_bus_totals(stretch, findings)
+    physics.check_inverter_rooms(stretch, findings)
+    check_money(stretch, findings)
+    check_what_was_heard(stretch, findings)
+    check_comfort(stretch, findings)
+    check_closed_books(stretch, findings)
+    check_feedback(stretch, findings)
+    if not stretch.own_clearing("dso"):
+        check_local_market(stretch, referee, findings)
+    check_microgrid(stretch, findings)
+    check_switched_rooms(stretch, "tcl", findings)
+    check_peer_market(stretch, findings)
+    check_switched_rooms(stretch, "hvac", findings)
+    check_day_ahead(stretch, findings)
+    check_hubs(stretch, referee, findings)
+
+
+def check_summary(summary: dict[str, Any], fresh: dict[str, Any], findings: Findings) -> None:
+    stated, due = (pd.json_normalize(each).iloc[0] for each in (summary, fresh))
+    due = due.reindex(stated.index)
+    errors = (stated - due) / due.abs().clip(lower=1)
+    findings.check(
+        "The summary follows from the tables", due.index.to_frame(name="key"), errors, 1e-9
+    )

@@ -1,6 +1,6 @@
 """Tables IV to VII and Figures 10 and A1 of X. Wang et al. (2021)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import plotly.graph_objects as go
@@ -9,8 +9,9 @@ from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
     THIN,
+    Cause,
     Claim,
-    Results,
+    Exhibits,
     Simulate,
     Table,
     beside,
@@ -54,7 +55,22 @@ SEVEN_PM = 76
 RunCase = Callable[[int, dict[str, Any]], Run]
 
 
-def study(simulate: Simulate) -> Results:
+PAPER, SEEDED = "X. Wang et al. (2021)", True
+
+
+def claims(simulate: Simulate) -> Iterator[Claim]:
+    return (each for each in _study(simulate) if isinstance(each, Claim))
+
+
+def exhibits(simulate: Simulate) -> Exhibits:
+    return (each for each in _study(simulate) if not isinstance(each, Claim))
+
+
+def causes(simulate: Simulate) -> Iterator[Cause]:
+    yield from ()
+
+
+def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     def case(number: int, overrides: dict[str, Any]) -> Run:
         return simulate({"markets.dayahead.flexible": CASES[number], **THIN, **overrides})
 
@@ -70,7 +86,7 @@ def study(simulate: Simulate) -> Results:
     yield Section("Scheduled load", "From no flexible aggregator to all nine.", figure)
 
 
-def _dispatch_errors(case: RunCase) -> Results:
+def _dispatch_errors(case: RunCase) -> Iterator[Table | Claim | Section]:
     for key, published in (("sd", BY_DEVIATION), ("skew", BY_SKEW)):
         errors = []
         for value in published:
@@ -96,7 +112,7 @@ def _dispatch_errors(case: RunCase) -> Results:
 
 def _benefits(
     case: RunCase, title: str, published: Sequence[Sequence[float]], overrides: dict[str, Any]
-) -> Results:
+) -> Iterator[Table | Claim | Section]:
     ours = []
     for number in CASES:
         run = case(number, overrides)
@@ -128,7 +144,7 @@ def _benefits(
         yield Claim("Rise in voltage at 19:00 from Case 0 to 4, pu", mine, theirs)
 
 
-def _increases(case: RunCase) -> Results:
+def _increases(case: RunCase) -> Iterator[Table | Claim | Section]:
     rows, totals = [], []
     for number, paper in enumerate(TABLE_VII):
         low, high = (
@@ -152,7 +168,7 @@ def _increases(case: RunCase) -> Results:
     )
 
 
-def _price_step(case: RunCase) -> Results:
+def _price_step(case: RunCase) -> Iterator[Table | Claim | Section]:
     levels, prices = (0.6, 0.8, 1.0, 1.1, 1.2, 1.3, 1.4), {}
     for label, number, changes in (
         ("Case 0", 0, {}),

@@ -1,9 +1,12 @@
 """Tables I and II of Y. Wang et al. (2020)."""
 
+from collections.abc import Iterator
+
 from gridbazaar.analysis.report.scene import Scene, Section, chart, steps
 from gridbazaar.analysis.studies.results import (
+    Cause,
     Claim,
-    Results,
+    Exhibits,
     Simulate,
     Table,
     beside,
@@ -19,7 +22,22 @@ _TABLE_II = {
 }
 
 
-def study(simulate: Simulate) -> Results:
+PAPER, SEEDED = "Y. Wang et al. (2020)", False
+
+
+def claims(simulate: Simulate) -> Iterator[Claim]:
+    return (each for each in _study(simulate) if isinstance(each, Claim))
+
+
+def exhibits(simulate: Simulate) -> Exhibits:
+    return (each for each in _study(simulate) if not isinstance(each, Claim))
+
+
+def causes(simulate: Simulate) -> Iterator[Cause]:
+    yield from ()
+
+
+def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     runs = {
         case: simulate({"markets.hubs.trading": case[0], "markets.hubs.reconfigure": case[1]})
         for case in _TABLE_II

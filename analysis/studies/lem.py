@@ -1,14 +1,15 @@
 """Tables I and II of Hui et al. (2022)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
     THIN,
+    Cause,
     Claim,
-    Results,
+    Exhibits,
     Simulate,
     Table,
     beside,
@@ -44,7 +45,22 @@ _ROWS = (
 )
 
 
-def study(simulate: Simulate) -> Results:
+PAPER, SEEDED = "Hui et al. (2022)", True
+
+
+def claims(simulate: Simulate) -> Iterator[Claim]:
+    return (each for each in _study(simulate) if isinstance(each, Claim))
+
+
+def exhibits(simulate: Simulate) -> Exhibits:
+    return (each for each in _study(simulate) if not isinstance(each, Claim))
+
+
+def causes(simulate: Simulate) -> Iterator[Cause]:
+    yield from ()
+
+
+def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     runs = {share: simulate({"agents.hvac.participation": share, **THIN}) for share in _TABLE_I}
     memories = {n: simulate({"agents.hvac.memory_rounds": n, **THIN}) for n in _TABLE_II}
     yield _table("Table I", "participation", runs, _TABLE_I, runs[0])

@@ -1,13 +1,30 @@
 """The studies of Nematkhah et al. (2021)."""
 
+from collections.abc import Iterator
+
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
 from gridbazaar.analysis.run import Run
-from gridbazaar.analysis.studies.results import Claim, Results, Simulate, Table, beside
+from gridbazaar.analysis.studies.results import Cause, Claim, Exhibits, Simulate, Table, beside
 
 _TYPES = ("flexible", "semi_flexible", "inflexible")
 
 
-def study(simulate: Simulate) -> Results:
+PAPER, SEEDED = "Nematkhah et al. (2021)", True
+
+
+def claims(simulate: Simulate) -> Iterator[Claim]:
+    return (each for each in _study(simulate) if isinstance(each, Claim))
+
+
+def exhibits(simulate: Simulate) -> Exhibits:
+    return (each for each in _study(simulate) if not isinstance(each, Claim))
+
+
+def causes(simulate: Simulate) -> Iterator[Cause]:
+    yield from ()
+
+
+def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     def without(*keys: str) -> Run:
         return simulate({f"markets.microgrid.{key}": False for key in keys})
 

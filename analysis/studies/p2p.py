@@ -1,12 +1,14 @@
 """The studies of Song et al. (2020)."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from gridbazaar.analysis.report.scene import Section, chart, steps
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
+    Cause,
     Claim,
-    Results,
+    Exhibits,
     Simulate,
     Table,
     beside,
@@ -29,7 +31,22 @@ _TABLES_III_IV = {
 _BATTERY = {"p_min_mw": "Least power, MW", "p_max_mw": "Most power, MW", "soc_max": "Most charge"}
 
 
-def study(simulate: Simulate) -> Results:
+PAPER, SEEDED = "Song et al. (2020)", True
+
+
+def claims(simulate: Simulate) -> Iterator[Claim]:
+    return (each for each in _study(simulate) if isinstance(each, Claim))
+
+
+def exhibits(simulate: Simulate) -> Exhibits:
+    return (each for each in _study(simulate) if not isinstance(each, Claim))
+
+
+def causes(simulate: Simulate) -> Iterator[Cause]:
+    yield from ()
+
+
+def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     bundled = simulate({})
     yield from _batteries(simulate)
     yield _margins(simulate)
@@ -47,7 +64,7 @@ def _each(population: str, **settings: float) -> dict[str, Any]:
     return {f"agents.{population}{i}.{k}": v for i in (1, 2, 3) for k, v in settings.items()}
 
 
-def _batteries(simulate: Simulate) -> Results:
+def _batteries(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     rows = []
     for (name, outdoor_c), published in _TABLES_III_IV.items():
         ours = simulate({"weather.source": outdoor_c, "time.rounds": 1}).history(name).iloc[0]
@@ -75,7 +92,7 @@ def _margins(simulate: Simulate) -> Table:
     return Table("What real TCLs can deliver", "ours", header, rows)
 
 
-def _methods(simulate: Simulate, bundled: Run) -> Results:
+def _methods(simulate: Simulate, bundled: Run) -> Iterator[Table | Claim | Section]:
     central, subgradient = (simulate({"markets.p2p.method": m}) for m in ("central", "subgradient"))
     rows: list[list[object]] = []
     for name, run in (("central", central), ("admm", bundled), ("subgradient", subgradient)):
@@ -110,7 +127,7 @@ def _methods(simulate: Simulate, bundled: Run) -> Results:
     yield Section("The duality gap", "Of the paper's subgradient method, in round 0.", figure)
 
 
-def _comparisons(simulate: Simulate, bundled: Run) -> Results:
+def _comparisons(simulate: Simulate, bundled: Run) -> Iterator[Table | Claim | Section]:
     lithium = {"agents.agg1.storage": "lithium_ion"}
     alone, unfair = (
         simulate({"markets.p2p.trading": False}),

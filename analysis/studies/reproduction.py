@@ -3,6 +3,7 @@
 import json
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +14,30 @@ from gridbazaar.analysis.report import document as html
 from gridbazaar.analysis.report.scene import Section
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies import dayahead, hubs, lem, microgrid, p2p
-from gridbazaar.analysis.studies.results import EXACT_SHARE, TREND_FACTOR, Claim, Table
+from gridbazaar.analysis.studies.results import EXACT_SHARE, TREND_FACTOR, Cause, PaperStudy, Table
+from gridbazaar.analysis.studies.verdicts import cause_table, judged, tally, verdict_table
 from gridbazaar.environment.errors import InputError, suggest
 from gridbazaar.simulation.store.folder import create_folder, write_text
 
-STUDIES = {
-    "lem": (lem.study, "Hui et al. (2022)"),
-    "microgrid": (microgrid.study, "Nematkhah et al. (2021)"),
-    "p2p": (p2p.study, "Song et al. (2020)"),
-    "dayahead": (dayahead.study, "X. Wang et al. (2021)"),
-    "hubs": (hubs.study, "Y. Wang et al. (2020)"),
+STUDIES: dict[str, PaperStudy] = {
+    "lem": lem,
+    "microgrid": microgrid,
+    "p2p": p2p,
+    "dayahead": dayahead,
+    "hubs": hubs,
 }
+SEEDS = 5
 _RULE = (
-    f"An exact figure follows from published inputs, and is a miss if over {EXACT_SHARE:.0%} off. "
-    "A trend rests on our assumed and synthetic inputs, and is a miss if it is not within a factor "
-    f"of {TREND_FACTOR:g}."
+    "Each figure is a mean over the seeds, and its spread is from the lowest to the highest. Its "
+    "direction agrees if it has the paper's sign, and the paper's order among its like. The size "
+    "of an exact figure, which follows from published inputs, agrees within "
+    f"{EXACT_SHARE:.0%}. That of a trend, "
+    f"which rests on some assumed inputs, agrees within a factor of {TREND_FACTOR:g}."
 )
 _NOTES = {
-    "exact": "Exact. The published figures are in brackets.",
-    "trend": "Trend. The published figures are in brackets.",
-    "ours": "Our figures alone.",
+    "exact": "Exact. On seed 1. The published figures are in brackets.",
+    "trend": "Trend. On seed 1. The published figures are in brackets.",
+    "ours": "Our figures alone, on seed 1.",
 }
 
 Runner = Callable[[str, Path, Mapping[str, Any]], Run]
@@ -44,52 +49,57 @@ def reproduce(
     run: Runner,
     say: Callable[[str], None],
     on_study: Callable[[int, int], None],
+    seeds: int = SEEDS,
 ) -> Path:
+    if seeds < 1:
+        raise InputError(f"--seeds must be at least 1, not {seeds}.")
     if name is not None and name not in STUDIES:
         raise InputError(f"{name}: there is no such study. {suggest(name, STUDIES)}")
     names, folder = list(STUDIES) if name is None else [name], create_folder(out, "reproduce")
     say(f"{_RULE}\n")
+    verdicts = []
     for done, each in enumerate(names):
         on_study(done, len(names))
-        claims = _write(each, _results(each, run), folder)
-        say(f"{each}, after {STUDIES[each][1]}\n{claims.to_string(index=False)}\n")
+        claims, causes, exhibits = _results(each, run, seeds)
+        tables = [verdict_table(claims), *[t for t in [cause_table(claims, causes)] if t.rows]]
+        write_csv(claims, folder / f"{each}.csv")
+        _write(each, [*tables, *exhibits], folder)
+        shown = (_frame(table).to_string(index=False) for table in tables)
+        say("\n\n".join([f"{each}, after {STUDIES[each].PAPER}", *shown, ""]))
+        verdicts.append(claims)
+    say(tally(pd.concat(verdicts)))
     return folder
 
 
-def _results(name: str, run: Runner) -> list[Table | Claim | Section]:
-    runs: dict[str, Run] = {}
+def _results(
+    name: str, run: Runner, seeds: int
+) -> tuple[pd.DataFrame, list[Cause], list[Table | Section]]:
+    study, runs = STUDIES[name], dict[str, Run]()
     with tempfile.TemporaryDirectory() as scratch:
 
-        def simulate(overrides: Mapping[str, Any]) -> Run:
-            key = json.dumps(overrides, sort_keys=True)
-            if key not in runs:
-                runs[key] = run(name, Path(scratch, str(len(runs))), overrides)
+        def simulate(overrides: Mapping[str, Any], seed: int = 1) -> Run:
+            seeded = {"seed": seed, **overrides}
+            if (key := json.dumps(seeded, sort_keys=True)) not in runs:
+                runs[key] = run(name, Path(scratch, str(len(runs))), seeded)
             return runs[key]
 
-        return list(STUDIES[name][0](simulate))
+        each_seed = (partial(simulate, seed=1 + i) for i in range(seeds if study.SEEDED else 1))
+        claims = judged([list(study.claims(each)) for each in each_seed])
+        return claims, list(study.causes(simulate)), list(study.exhibits(simulate))
 
 
-def _write(name: str, results: Sequence[Table | Claim | Section], folder: Path) -> pd.DataFrame:
-    """NAME.md, NAME.html, and the claims as NAME.csv."""
-    claims = [each for each in results if isinstance(each, Claim)]
-    numbers = pd.DataFrame(claims).assign(verdict=["agrees" if c.holds else "MISS" for c in claims])
-    write_csv(numbers, folder / f"{name}.csv")
-    rows = [
-        [c.what, f"{c.ours:.4g}", f"{'at most ' * c.at_most}{c.published:.4g}", c.standing, verdict]
-        for c, verdict in zip(claims, numbers.verdict, strict=True)
-    ]
-    verdicts = Table("Claims", "trend", ["Claim", "Ours", "Published", "Kind", "Verdict"], rows)
-    title = f"{name}, after {STUDIES[name][1]}"
+def _write(name: str, results: Sequence[Table | Section], folder: Path) -> None:
+    """NAME.md and NAME.html, which begin with the verdicts."""
+    title = f"{name}, after {STUDIES[name].PAPER}"
     text, page = [f"# {title}"], []
-    for table in (verdicts, *(each for each in results if isinstance(each, Table))):
-        note = _RULE if table is verdicts else _NOTES[table.standing]
+    for table in (each for each in results if isinstance(each, Table)):
+        note = _RULE if table is results[0] else _NOTES[table.standing]
         text += [f"## {table.title}", note, table.markdown()]
         page += [html.heading(table.title, note), html.table(_frame(table))]
     figures = (each for each in results if isinstance(each, Section))
     page += [html.plot(f"figure-{i}", section) for i, section in enumerate(figures)]
     write_text(folder / f"{name}.md", "\n\n".join(text) + "\n")
     write_text(folder / f"{name}.html", html.document(title, page))
-    return _frame(verdicts)
 
 
 def _frame(table: Table) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 from gridbazaar.analysis.report.scene import Section
 from gridbazaar.analysis.run import Run
@@ -27,16 +27,28 @@ class Table:
 
 @dataclass(frozen=True)
 class Claim:
-    """An exact one follows from published inputs. `at_most` makes the published figure a bound."""
+    """One figure of a paper beside ours, on one seed. An exact one has published inputs."""
 
     what: str
     ours: float
     published: float
     standing: Literal["exact", "trend"] = "trend"
     at_most: bool = False
+    """Whether the published figure is a bound."""
+    series: str = ""
+    """Claims of one series must come in the paper's order of size."""
+    discomfort: tuple[float, str] | None = None
+    """For a saving: what it cost in comfort, and in which unit, like "°C warmer"."""
+    undecided: str = ""
+    """Why the paper's inputs cannot decide it, or that it was calibrated on. It still counts."""
+
+    @property
+    def points_the_same_way(self) -> bool:
+        return self.holds if self.at_most else bool(self.ours * self.published > 0)
 
     @property
     def holds(self) -> bool:
+        """Whether its size agrees."""
         if self.at_most:
             return bool(self.ours <= self.published)
         if self.standing == "exact":
@@ -44,8 +56,35 @@ class Claim:
         return bool(1 / TREND_FACTOR <= self.ours / self.published <= TREND_FACTOR)
 
 
+@dataclass(frozen=True)
+class Cause:
+    """An experiment on a miss: the claim of that name is `ours` after the `change`, on one seed.
+
+    With no figure, the cause is only supposed.
+    """
+
+    what: str
+    change: str
+    ours: float | None = None
+
+
 Simulate = Callable[[Mapping[str, Any]], Run]  # the study's bundled scenario, with overrides
-Results = Iterator[Table | Claim | Section]
+Exhibits = Iterator[Table | Section]
+
+
+class PaperStudy(Protocol):
+    """A module of this folder. Runs with the same overrides are shared among its functions."""
+
+    PAPER: str
+    SEEDED: bool
+    """False if its scenario draws nothing, so that one seed stands for all."""
+
+    def claims(self, simulate: Simulate) -> Iterator[Claim]:
+        """Called for each seed."""
+
+    def exhibits(self, simulate: Simulate) -> Exhibits: ...
+
+    def causes(self, simulate: Simulate) -> Iterator[Cause]: ...
 
 
 def beside(ours: Iterable[float], published: Iterable[float | None], *forms: str) -> list[str]:

@@ -12,7 +12,8 @@ from gridbazaar.analysis.explanation import explain
 from gridbazaar.analysis.export import export
 from gridbazaar.analysis.inspection import inspect
 from gridbazaar.analysis.studies.reproduction import reproduce
-from gridbazaar.analysis.studies.results import Claim
+from gridbazaar.analysis.studies.results import Cause, Claim
+from gridbazaar.analysis.studies.verdicts import cause_table, judged
 from gridbazaar.analysis.units import unit_of
 from gridbazaar.simulation.store import recorder
 
@@ -134,17 +135,41 @@ def test_a_claim_is_judged_by_the_stated_rule(claim, holds):
     assert claim.holds == holds
 
 
+def test_claims_are_judged_on_their_mean_by_direction_and_order_before_size():
+    def seed(shift):
+        return [
+            Claim("low", 12 + shift, 10, series="rising", discomfort=(1 + shift, "°C")),
+            Claim("high", 11 + shift, 15, series="rising"),
+            Claim("small", 2 + shift, 10),
+            Claim("turned", -10 + shift, 10, undecided="no input is given"),
+        ]
+
+    claims = judged([seed(-1), seed(1)])
+    assert claims.direction.tolist() == ["MISS", "MISS", "agrees", "MISS"]
+    assert claims.verdict.tolist() == ["agrees", "agrees", "MISS", "MISS"]
+    assert claims.loc[0, ["lowest", "ours", "highest", "discomfort"]].tolist() == [11, 12, 13, 1]
+    causes = [Cause("small", "dearer gas", 9), Cause("small", "sun", 3), Cause("high", "luck")]
+    assert [row[-1] for row in cause_table(claims, causes).rows] == [
+        "no cause is known",
+        "only supposed",
+        "closes the gap",
+        "does not close the gap",
+        "the paper cannot decide it",
+    ]
+
+
 def test_reproduce_writes_ours_beside_the_published_and_shows_misses(tmp_path):
     def at_noon(name, out, overrides):
         time = {"time.start": "2022-07-10T14:00:00-05:00", "time.rounds": 2}
         return gridbazaar.run(name, out, {**overrides, **time})
 
     said = []
-    reproduce("lem", tmp_path, at_noon, said.append, lambda *_: None)
+    reproduce("lem", tmp_path, at_noon, said.append, lambda *_: None, seeds=2)
     claims = pd.read_csv(tmp_path / "lem.csv").set_index("what")
     assert claims.published["Fall in HVAC cost at 100% participation, %"] == pytest.approx(
         27, abs=0.01
     )
     assert claims.verdict["Export without the market, MWh"] == "MISS"
-    assert "MISS" in said[-1]
+    assert "MISS" in said[-2]
+    assert (claims.lowest < claims.highest).any()
     assert "(10,367)" in (tmp_path / "lem.md").read_text(encoding="utf-8")

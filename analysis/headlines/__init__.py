@@ -1,0 +1,1 @@
+"""The numbers that each kind of market adds to the summary."""
