@@ -41,7 +41,7 @@ def main() -> None:
     for index in range(2, len(rounds), 8):
         days.append(whole_run("lem"))
         ours[index] = clearing_s(rounds[index])
-        limits, book, wholesale, cap, _ = rounds[index]
+        limits, book, wholesale, cap, *_ = rounds[index]
         clearing = clear_on_network(*rounds[index])
         net = as_opf(limits.grid.net, book, wholesale, cap)
         try:

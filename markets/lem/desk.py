@@ -1,12 +1,14 @@
 """The DSO's desk in the real-time market: messages in, a book to clear, and awards out."""
 
 import copy
+from collections.abc import Mapping
 from typing import cast
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints, Phasors, joined
+from gridbazaar.environment.arrays import Floats, Ints, Phasors, joined, sum_by
 from gridbazaar.environment.environment import Conditions
+from gridbazaar.environment.grid.limits import Limit
 from gridbazaar.kernel.blame import users_code
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Table
@@ -29,7 +31,7 @@ CLEARINGS = Table(
         MARKET,
         Column("shed_kw", "float", "Demand at the price cap that was not met"),
         Column("cut_kw", "float", "Generation that had to run and could not be taken"),
-        Column("solver_iterations", "int", "Quadratic programmes that the DSO solved"),
+        Column("solver_iterations", "int", "Iterations of the method that cleared it"),
     ),
 )
 COMMITMENTS = Table(
@@ -102,6 +104,8 @@ class RealTimeDesk:
         record_prices(journal, post.market, grid, self._dso.prices, clearing.load_mva)
         for binding in clearing.binding:
             record_limit(journal, post.market, binding.limit, binding.shadow_price)
+        for kind, detail in clearing.events:
+            journal.event(kind, detail)
         self._award(post, desk, clearing)
 
     def _clear(self, now: Conditions, book: Book) -> Clearing:
@@ -161,13 +165,24 @@ class RealTimeDesk:
         self._model.journal.add(
             CLEARINGS,
             market=post.market,
-            shed_kw=self._report_cut("load_shed", cut_kw),
-            cut_kw=self._report_cut("generation_cut", -cut_kw),
+            shed_kw=self._report_cut("load_shed", cut_kw, clearing.shed_by),
+            cut_kw=self._report_cut("generation_cut", -cut_kw, clearing.cut_by),
             solver_iterations=clearing.iterations,
         )
 
-    def _report_cut(self, kind: str, cut_kw: Floats) -> float:
-        if (cut := cut_kw > 0).any():
-            buses = ", ".join(map(str, np.unique(self._model.agent_buses[cut])))
-            self._model.journal.event(kind, f"{cut_kw[cut].sum():.3f} kW at buses {buses}")
+    def _report_cut(self, kind: str, cut_kw: Floats, causes: Mapping[int, Limit]) -> float:
+        """One event, with a part for each limit that caused some of the cut."""
+        if not (cut := cut_kw > 0).any():
+            return 0.0
+        buses, index = np.unique(self._model.agent_buses[cut], return_inverse=True)
+        bus_kw = sum_by(index, cut_kw[cut], buses.size)
+        by_cause: dict[Limit | None, dict[int, float]] = {}
+        for bus, kw in zip(buses.tolist(), bus_kw.tolist(), strict=True):
+            by_cause.setdefault(causes.get(bus), {})[bus] = kw
+        parts = (
+            f"{sum(kw.values()):.3f} kW at buses {', '.join(map(str, kw))}"
+            + (f", for the limit of {limit.bound:g} {limit.unit} on {limit.name}" if limit else "")
+            for limit, kw in by_cause.items()
+        )
+        self._model.journal.event(kind, "; ".join(parts))
         return float(cut_kw[cut].sum())

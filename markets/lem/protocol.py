@@ -15,6 +15,8 @@ from gridbazaar.kernel.population import Population
 from gridbazaar.kernel.settings import KindSettings
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
+from gridbazaar.markets.dlmp.cone import is_radial
+from gridbazaar.markets.dlmp.routes import Solver
 from gridbazaar.markets.lem.desk import CLEARINGS, COMMITMENTS, RealTimeDesk
 from gridbazaar.markets.roles import MainGrid, NetworkLoad, Operator, Party, Trader
 from gridbazaar.markets.settlement import close_books, or_wholesale
@@ -27,6 +29,8 @@ class RealTimeSettings(KindSettings):
 
 class LEMSettings(RealTimeSettings):
     kind: Literal["lem"]
+    solver: Solver = "exact"
+    """`cone` begins with the cone relaxation, for radial networks, and ends on the AC equations."""
 
 
 class LocalMarket(Market[RealTimeSettings]):
@@ -65,7 +69,12 @@ class LocalMarket(Market[RealTimeSettings]):
 
     def rule(self, book: Book, dso: Operator) -> Clearing:
         limits, cap = self.model.environment.limits, self.settings.price_cap_per_mwh
-        return clear_on_network(limits, book, dso.wholesale_per_mwh, cap, dso.committed_mva)
+        price_per_mwh, background_mva = dso.wholesale_per_mwh, dso.committed_mva
+        return clear_on_network(limits, book, price_per_mwh, cap, background_mva, self._solver)
+
+    @property
+    def _solver(self) -> Solver:
+        return self.settings.solver if isinstance(self.settings, LEMSettings) else "exact"
 
     def admit(self, population: Population) -> None:
         cap = self.settings.price_cap_per_mwh
@@ -79,6 +88,11 @@ class LocalMarket(Market[RealTimeSettings]):
 
     def check_inputs(self) -> None:
         environment, cap = self.model.environment, self.settings.price_cap_per_mwh
+        if self._solver == "cone" and not is_radial(environment.grid):
+            raise InputError(
+                'solver: "cone" needs a radial network, and this one has a loop or a path between '
+                'two substations. Use "exact", or open the loop.'
+            )
         worst = int(np.abs(environment.wholesale_per_mwh).argmax())
         if abs(price := environment.wholesale_per_mwh[worst]) >= cap:
             raise InputError(
