@@ -1,5 +1,6 @@
 """A kind of agent of the user's own, written for one agent at a time."""
 
+import inspect
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -42,6 +43,16 @@ class Device(Trader):
 
     settings_class = CustomSettings
     own_cells = frozenset({"power_kw", "balance", "awarded_kw", "price_per_mwh"})
+
+    def __init_subclass__(cls) -> None:
+        """Its attributes may have any name, and so may helpers that cannot be meant as hooks."""
+        super().__init_subclass__()
+        cls._fixed_keys = frozenset()
+        for hook, arguments in (("step", 1), ("observe", 3)):
+            try:
+                inspect.signature(getattr(cls, hook)).bind(*range(arguments))
+            except TypeError:
+                cls.own_methods -= {hook}
 
     @decision("lem")
     def bid(self, now: Conditions) -> Sequence[Block]:

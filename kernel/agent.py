@@ -56,7 +56,7 @@ class Agent(mesa.Agent):  # type: ignore[misc]
     serial = Cell("Its place among all that its population has ever had", "int")
     bus = Cell("Where it is connected", "int")
     balance = Cell("Money received so far, less money paid")
-    received = Cell("The same for this round")
+    round_amount = Cell("The same for this round")
     billed_kwh = Cell("The energy that markets have billed it for in this round")
     power_kw = State("Mean power drawn from the grid; negative if fed into it")
     reactive_kvar = Cell("The same for reactive power")

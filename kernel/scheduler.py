@@ -56,7 +56,7 @@ class Scheduler:
         self._upsets.begin_round(now.round)
         everyone = model.playing(Agent)
         for each in everyone:
-            each.billed_kwh = each.received = 0.0
+            each.billed_kwh = each.round_amount = 0.0
             each.begin_round(now)
 
         for market in self._markets:
@@ -89,6 +89,8 @@ class Scheduler:
     def _step_agents(self) -> None:
         model, stepped = self._model, set[Population]()
         for agent in list(model.steppers):
+            if isinstance(agent, Agent) and "step" not in agent.own_methods:
+                continue
             who = agent.agent_id if isinstance(agent, Agent) else f"agent {agent.unique_id}"
             with users_code(model, who, f"{type(agent).__name__}.step"):
                 if agent not in model.steppers:  # another has just removed it
@@ -106,13 +108,13 @@ class Scheduler:
             for each in [population.view(slice(None), kind)] if whole else population.agents:
                 who = f"agents.{population.name}" if whole else each.agent_id
                 with users_code(self._model, who, f"{kind.__name__}.observe"):
-                    each.observe(now, each.received)
+                    each.observe(now, each.round_amount)
         if population.strategy and hasattr(population.strategy, "observe"):
             for each in population.agents:
                 with users_code(
                     self._model, each.agent_id, f"{population.strategy.__name__}.observe"
                 ):
-                    each.own_strategy.observe(each, now, each.received)
+                    each.own_strategy.observe(each, now, each.round_amount)
 
     def _exchange(self, market: Market[Any], now: Conditions) -> None:
         try:

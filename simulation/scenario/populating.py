@@ -12,7 +12,7 @@ from gridbazaar.agents.device_file import drawn_keys
 from gridbazaar.agents.placing import Sampled
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.agent import Agent
-from gridbazaar.kernel.blame import users_code
+from gridbazaar.kernel.blame import NonsenseError, users_code
 from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.population import Population
 from gridbazaar.simulation.scenario.coupling import admit, check_needs
@@ -37,6 +37,8 @@ def populate(
     with users_code(model, f"agents.{name}", f"{kind.__name__}.__init__") if own else nullcontext():
         for agent in population.agents:
             agent.__init__(model)
+            if own and "unique_id" not in vars(agent):
+                raise NonsenseError("must call super().__init__(model)")
     return population
 
 

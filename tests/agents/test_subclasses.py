@@ -177,6 +177,7 @@ def test_a_dso_that_keeps_blocks_from_its_own_clearing_is_audited_but_for_its_ru
     ("members", "more", "message"),
     [
         ({"act": lambda *_: (0, 0)}, {}, r"replaces act\(\), which is not a decision.*bid"),
+        ({"__init__": lambda *_: None}, {}, r"must call super\(\).__init__"),
         ({"kind": "mine"}, {}, "Give it no `kind` of its own"),
         ({}, {"agents.hvac.compressor": "on_off"}, "Subclass gridbazaar.agents.OnOffHVAC"),
     ],

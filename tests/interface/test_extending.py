@@ -24,6 +24,7 @@ from gridbazaar.extend import (
     Device,
     Market,
     Message,
+    State,
     Step,
     StrategyError,
     Table,
@@ -109,6 +110,28 @@ def test_a_new_kind_of_agent_trades_and_is_recorded(simulate):
     history = run.history("store-0")
     assert history.power_kw.values == pytest.approx([100, 100, 40, 0, -100, -100])
     assert history.stored_kwh.values == pytest.approx([25, 50, 60, 60, 35, 10])
+
+
+def test_a_devices_own_names_are_its_own(small):
+    class Kiln(Device):
+        kind = "kiln"
+        received = State("Heat")
+
+        def setup(self):
+            self.strategy, self.power_factor = "slow", 3
+
+        def step(self, now):
+            return now.round + 2
+
+        observe = act = decide = pay = step
+
+        def operate(self, now):
+            self.received = self.power_kw = self.step(now)
+            return self.received
+
+    model = gridbazaar.build(small, {"agents.it": {"kind": Kiln, "buses": [3]}})
+    model.step()
+    assert model.table("history_kiln")[["power_kw", "received"]].values.tolist() == [[2, 2]]
 
 
 @dataclass(frozen=True)
