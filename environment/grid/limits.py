@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import SupportsInt
 
 import numpy as np
 from scipy import sparse
@@ -76,9 +77,9 @@ class _Rows:
     def __len__(self) -> int:
         return int(self._starts[-1])
 
-    def __getitem__(self, row: int) -> Limit:
-        group = int(np.searchsorted(self._starts, row, side="right")) - 1
-        return self._groups[group].limit(row - self._starts[group])
+    def __getitem__(self, row: SupportsInt) -> Limit:
+        group = int(np.searchsorted(self._starts, int(row), side="right")) - 1
+        return self._groups[group].limit(int(row) - self._starts[group])
 
 
 class Limits:

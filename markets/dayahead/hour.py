@@ -234,7 +234,8 @@ class Hour:
         return self._sensitivity.change(load_mva)
 
     def _effect_of(self, load_mw: Floats) -> Floats:
-        return self._slopes.along(self._sensitivity.change(self.limits.grid.by_node(load_mw + 0j)))
+        load_mva = self.limits.grid.by_node(load_mw.astype(np.complex128))
+        return self._slopes.along(self._sensitivity.change(load_mva))
 
 
 def _mw_per_unit(limits: Limits, sensitivity: Sensitivity) -> Floats:
