@@ -29,10 +29,19 @@ _LEAN_PER_MWH = TICK_PER_MWH / 2000
 
 
 def maximise_sparse(start: Dispatch) -> Optimum:
-    """First boldly from near the prices to be expected, then carefully from above any price."""
+    """First boldly from near the prices to be expected, then carefully from above any price.
+
+    Where the problem is far from convex, full steps can cycle, and shorter ones then get through.
+    """
     problem, iterations = start.problem, 0
     expected = problem.cap_per_mwh if (start.excess_mw > 0).any() else 1.0
-    for gap_per_mwh, boldness, most in ((expected, 2.0, 60), (problem.ceiling_per_mwh, 1.0, 200)):
+    ceiling = problem.ceiling_per_mwh
+    for gap_per_mwh, boldness, most in (
+        (expected, 2.0, 60),
+        (ceiling, 1.0, 200),
+        (10 * ceiling, 0.9, 200),
+        (100 * ceiling, 0.6, 200),
+    ):
         search = _Search(start, gap_per_mwh, boldness)
         with np.errstate(all="ignore"):
             for _ in range(most):

@@ -282,6 +282,12 @@ def test_troubled_rounds_end_in_a_sound_clearing(seed):
         assert not faults_of(clear_on_network(*arguments), *arguments)
 
 
+def test_a_round_in_which_full_steps_cycle_is_cleared():
+    limits = limits_of(troubled_feeder(np.random.default_rng(81)))
+    arguments = random_round(np.random.default_rng([81, 12]), limits)
+    assert not faults_of(clear_on_network(*arguments), *arguments)
+
+
 def test_many_limits_that_bind_at_a_step_each_get_the_price_of_the_next_kilowatt():
     net, count = chain(1), 30
     middle, end = (pp.create_buses(net, count, 10.0) for _ in range(2))
