@@ -27,7 +27,7 @@ from gridbazaar.markets.roles import Trader
 
 class CustomSettings(StrategySettings):
     buses: Buses
-    """Where the devices are."""
+    """Where the devices are; `"loads"` puts them beside each load."""
     count_per_bus: int = Field(1, ge=1)
     """Devices at each bus."""
     power_factor: PowerFactor = 1.0

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from gridbazaar.environment.arrays import Floats, Ints
 from gridbazaar.environment.errors import InputError, located, suggest
@@ -14,7 +14,7 @@ from gridbazaar.environment.inputs.readers.headers import simplified
 from gridbazaar.environment.inputs.readers.sheets import Sheet
 from gridbazaar.environment.inputs.readers.tables import SUMMARY
 from gridbazaar.environment.inputs.readers.texts import matching
-from gridbazaar.kernel.settings import Buses, Normal, StrategySettings
+from gridbazaar.kernel.settings import AT_LOADS, Buses, Normal, StrategySettings
 
 _FLAGS = {"true": 1.0, "yes": 1.0, "1": 1.0, "false": 0.0, "no": 0.0, "0": 0.0}
 _NOT_BY_DEVICE = {"soc_limits", "slack_hours"}
@@ -27,9 +27,15 @@ class ListableSettings(StrategySettings):
 
 class DeviceSettings(ListableSettings):
     buses: Buses | None = None
-    """Where the devices are, unless `file` says."""
+    """Where the devices are, unless `file` says; `"loads"` puts them beside each load."""
     count_per_bus: int = Field(1, ge=1)
     """Devices at each bus."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_beside_each_load(cls, table: Any) -> Any:
+        at_loads = isinstance(table, dict) and table.get("buses") == AT_LOADS
+        return {"count_per_bus": 1, **table} if at_loads else table
 
     @property
     def headcount(self) -> int:

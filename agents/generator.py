@@ -40,7 +40,7 @@ class OfferSettings(Settings):
 class GeneratorSettings(StrategySettings):
     kind: Literal["generator"]
     buses: Buses
-    """One generator stands at each."""
+    """One generator stands at each; `"loads"` puts one beside each load."""
     technology: Literal["diesel", "microturbine", "pv", "wind"] = "diesel"
     """PV and wind follow the weather; the others are always available."""
     offers: list[OfferSettings] = Field(min_length=1)

@@ -19,7 +19,7 @@ from gridbazaar.markets.roles import Party
 class SVCSettings(KindSettings):
     kind: Literal["svc"]
     buses: Buses
-    """One stands at each."""
+    """One stands at each; `"loads"` puts one beside each load."""
     rated_kvar: float = Field(500.0, ge=0)
     """What it can supply or absorb."""
 

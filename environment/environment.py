@@ -7,7 +7,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Floats, Phasors
 from gridbazaar.environment.clock import Clock, Day
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.grid import Grid
@@ -15,6 +15,7 @@ from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.cuts import Reading
 from gridbazaar.environment.inputs.weather import Weather, WeatherSource
+from gridbazaar.environment.own_loads import OwnLoads, VoltageShares, scaled
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,9 @@ class Environment:
     forecast_per_mwh: Floats
     load_shape: Floats
     load_scale: float
+    own: dict[str, OwnLoads]
+    """The network's own loads and generators, by population."""
+    voltage_shares: VoltageShares | None
     files: dict[str, Reading] = field(default_factory=dict)
     """What was read from the user's files, under "prices", "load" and "weather"."""
     load_factor: float | None = None
@@ -80,6 +84,19 @@ class Environment:
     @property
     def grid(self) -> Grid:
         return self.limits.grid
+
+    def expect_own_loads(self, network: Network, round_: int, load_factor: float) -> Phasors:
+        """What they draw by bus, uncut and at rated voltage. `network` is told how that varies."""
+        grid = network.real.grid
+        drawn = {
+            name: grid.by_bus(
+                each.buses, scaled(each.nominal_mva, each.shares(round_, load_factor))
+            )
+            for name, each in self.own.items()
+        }
+        if self.voltage_shares:
+            network.depend_on_voltage(*self.voltage_shares.parts_mva(drawn))
+        return np.asarray(sum(drawn.values(), 0j) * ~grid.dead)
 
     def day_ahead_per_mwh(self, day: Day) -> Floats:
         """The day-ahead wholesale price of each hour."""

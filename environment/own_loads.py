@@ -1,11 +1,13 @@
 """The network's own loads and generators by bus, and the profiles that they follow."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Floats, Ints, Phasors, sum_power_by
+from gridbazaar.environment.clock import Day
 from gridbazaar.environment.grid.grid import Elements
 
 
@@ -21,6 +23,26 @@ class Profiles:
 def scaled(power: Phasors, shares: Phasors) -> Phasors:
     """Active power times the real part of `shares`, and reactive power times the imaginary."""
     return np.asarray(power.real * shares.real + 1j * power.imag * shares.imag)
+
+
+@dataclass(frozen=True)
+class VoltageShares:
+    """By bus, the shares of P and of Q that vary with the voltage, and with its square.
+
+    As in pandapower, they apply to all the network's own elements there but its `gen`.
+    """
+
+    current: Phasors
+    impedance: Phasors
+
+    def parts_mva(self, drawn_mva: Mapping[str, Phasors]) -> tuple[Phasors, Phasors]:
+        """From what each population draws at each bus, at rated voltage."""
+        total = sum((mva for name, mva in drawn_mva.items() if name != "gen"), 0 * self.current)
+        return scaled(total, self.current), scaled(total, self.impedance)
+
+    def at(self, vm_pu: Floats) -> Phasors:
+        """What multiplies P and Q, as `scaled` takes it."""
+        return np.asarray(1 + 1j + self.current * (vm_pu - 1) + self.impedance * (vm_pu**2 - 1))
 
 
 class OwnLoads:
@@ -52,6 +74,14 @@ class OwnLoads:
         if self._profiles is None:
             return np.full(self.buses.size, factor * (1 + 1j))
         return np.asarray(factor * (self._weights @ self._profiles.factors[round_]))
+
+    def hourly_shares(self, day: Day, load_factors: Floats) -> Phasors:
+        """The same by bus and hour of a day, from the load factor of each round."""
+        factors = load_factors if self.is_shaped else np.ones(load_factors.size)
+        if self._profiles is None:
+            return np.tile(day.hourly(factors) * (1 + 1j), (self.buses.size, 1))
+        by_profile = self._profiles.factors[day.rounds].T * factors[day.rounds]
+        return np.asarray(self._weights @ np.array([day.by_hour(each) for each in by_profile]))
 
     def total_mw(self, load_factors: Floats) -> Floats:
         """By round."""

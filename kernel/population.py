@@ -86,7 +86,11 @@ class Population(Group):
 
     def pay(self, market: str, energy_kwh: Any, amount: Any, rows: Any = slice(None)) -> None:
         """Enter a bill for each agent. Money received is positive."""
-        for name, value in (("balance", amount), ("round_amount", amount), ("billed_kwh", energy_kwh)):
+        for name, value in (
+            ("balance", amount),
+            ("round_amount", amount),
+            ("billed_kwh", energy_kwh),
+        ):
             self.columns[name][rows] += value
         self.model.journal.add(
             LEDGER, market=market, agent_id=self.numbers[rows], energy_kwh=energy_kwh, amount=amount

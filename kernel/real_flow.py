@@ -3,24 +3,39 @@
 import numpy as np
 
 from gridbazaar.environment.arrays import Phasors
+from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.grid.breaches import breaches
 from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError
-from gridbazaar.kernel.flow_tables import record_flow, record_taps
+from gridbazaar.environment.own_loads import scaled
+from gridbazaar.kernel.flow_tables import record_dependence, record_flow, record_taps
 from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.tables import FEEDER
+
+
+def foresee_loads(model: Model, now: Conditions) -> None:
+    """Give the markets a grid that knows how this round's loads vary with the voltage."""
+    environment = model.environment
+    if environment.voltage_shares:
+        environment.expect_own_loads(environment.network, now.round, now.load_factor)
+        record_dependence(model.journal, environment.network)
 
 
 def solve_real_flow(model: Model) -> float:
     """Record the round's flows, and return the import in MW."""
     network, journal = model.environment.network, model.journal
     grid, taps_before = network.real.grid, dict(network.taps.positions)
-    load_mva = np.zeros(grid.buses.size, dtype=np.complex128)
-    for each in model.populations.values():
-        load_mva += grid.by_bus(each.bus, (each.power_kw + 1j * each.reactive_kvar) / 1000)
+    drawn_mva = {
+        name: grid.by_bus(each.bus, (each.power_kw + 1j * each.reactive_kvar) / 1000)
+        for name, each in model.populations.items()
+    }
+    load_mva = sum(drawn_mva.values(), np.zeros(grid.buses.size, dtype=np.complex128))
+    if shares := model.environment.voltage_shares:
+        own_mva = {name: mva for name, mva in drawn_mva.items() if name in model.environment.own}
+        network.depend_on_voltage(*shares.parts_mva(own_mva))
     flow = None
     try:
         flow, rested = network.solve(load_mva)
-        load_mva = load_mva + _holding_mva(flow)
+        load_mva = load_mva + _holding_mva(flow) + _meter_at_voltage(model, flow)
         if not rested:
             journal.event("taps_unsettled", "a tap controller hunts; its last position holds")
     except PowerFlowError as error:
@@ -46,6 +61,20 @@ def solve_real_flow(model: Model) -> float:
     for words in breaches(network.real, flow).values():
         journal.event("limit_exceeded", words)
     return total.real
+
+
+def _meter_at_voltage(model: Model, flow: Flow) -> Phasors | float:
+    """Correct what voltage-dependent loads drew, and return the change by bus."""
+    shares, grid = model.environment.voltage_shares, flow.grid
+    if shares is None:
+        return 0.0
+    factors, change_mva = shares.at(flow.vm_pu), np.zeros(grid.buses.size, dtype=np.complex128)
+    for each in (model.populations[name] for name in model.environment.own if name != "gen"):
+        rated_kva = each.power_kw + 1j * each.reactive_kvar
+        real_kva = scaled(rated_kva, factors[grid.positions(each.bus)])
+        change_mva += grid.by_bus(each.bus, (real_kva - rated_kva) / 1000)
+        each.power_kw[:], each.reactive_kvar[:] = real_kva.real, real_kva.imag
+    return change_mva
 
 
 def _holding_mva(flow: Flow) -> Phasors | float:

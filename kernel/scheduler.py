@@ -14,7 +14,7 @@ from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.market import Market, Repeat, Step
 from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.population import Population
-from gridbazaar.kernel.real_flow import solve_real_flow
+from gridbazaar.kernel.real_flow import foresee_loads, solve_real_flow
 from gridbazaar.kernel.tables import ENVIRONMENT, ITERATIONS, TOTALS
 
 
@@ -54,6 +54,7 @@ class Scheduler:
         journal.add(ENVIRONMENT, **{c.name: getattr(now, c.name) for c in ENVIRONMENT.columns})
         model.mailbox.open_round(now.round)
         self._upsets.begin_round(now.round)
+        foresee_loads(model, now)
         everyone = model.playing(Agent)
         for each in everyone:
             each.billed_kwh = each.round_amount = 0.0

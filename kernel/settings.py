@@ -5,7 +5,15 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    WrapValidator,
+)
 from scipy.stats import pearson3
 
 from gridbazaar.environment.arrays import Floats, Phasors
@@ -86,6 +94,16 @@ def _hourly(value: Any) -> Any:
     return value if isinstance(value, list) else [value] * 24
 
 
+AT_LOADS = "loads"
+"""Stands for a list of buses until the network is known."""
+
+
+def _or_at_loads(value: Any, as_list: Callable[[Any], Any]) -> Any:
+    if isinstance(value, str) and value != AT_LOADS:
+        raise ValueError(f'give a list of buses, or "{AT_LOADS}"')
+    return value if isinstance(value, str) else as_list(value)
+
+
 def _distinct(buses: list[int]) -> list[int]:
     if len(set(buses)) < len(buses):
         raise ValueError(f"list bus {max(buses, key=buses.count)} only once")
@@ -102,7 +120,13 @@ Share = Annotated[float, Field(ge=0, le=1)]
 HourlyShares = Annotated[list[Share], BeforeValidator(_hourly)]
 Efficiency = Annotated[float, Field(gt=0, le=1)]
 PowerFactor = Annotated[float, Field(gt=0, le=1)]
-Buses = Annotated[list[int], Field(min_length=1), AfterValidator(_distinct)]
+Buses = Annotated[
+    list[int],
+    Field(min_length=1),
+    AfterValidator(_distinct),
+    WrapValidator(_or_at_loads),
+    PlainSerializer(lambda buses: buses),
+]
 
 
 def within(ends: tuple[float | Floats, float | Floats], share: Floats) -> Floats:

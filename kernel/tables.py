@@ -13,7 +13,7 @@ _MONEY = (
     Column("amount", "float", "Money received; negative if paid"),
 )
 _BRANCH = (
-    Column("in_service", "bool", "Whether it is energised"),
+    Column("in_service", "bool", "Whether it is energised, and for a line closed at both ends"),
     Column("loading_percent", "float", "Current as a share of the rating; about 0 if unrated"),
     Column("loss_mw", "float", "Active power lost in it"),
 )
@@ -104,10 +104,10 @@ LIMITS = Table(
         Column(
             "kind",
             "text",
-            "`line`, `transformer`, `min_voltage`, `max_voltage`, `import`, `export`, "
-            "`reactive_import` or `reactive_export`",
+            "`line`, `transformer`, `transformer3w`, `switch`, `min_voltage`, `max_voltage`, "
+            "`import`, `export`, `reactive_import` or `reactive_export`",
         ),
-        Column("element", "int", "The line, the transformer or the bus"),
+        Column("element", "int", "The line, the transformer, the switch or the bus"),
         Column("bound", "float", "The limit, in `unit`"),
         Column("unit", "text", "`%`, `pu`, `MW` or `Mvar`"),
         Column("shadow_price", "float", "Welfare per hour from easing the limit by one `unit`"),

@@ -160,9 +160,8 @@ class GridModel(Recorded):
         self.environment = build_environment(scenario, self.journal)
         disturbances = Disturbances(scenario.disturbances, self)
         with located("grid.source"):
-            for element in ("load", "sgen"):
-                if self.environment.grid.nominal_mva(element)[0].size:
-                    self._populate(FixedLoad, element, Settings())
+            for name in self.environment.own:
+                self._populate(FixedLoad, name, Settings())
         for name, settings in scenario.agents.items():
             with located(f"agents.{name}", type(settings).model_fields):
                 self._populate(agent_for(dict(settings), plugins), name, settings)

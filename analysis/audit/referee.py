@@ -1,6 +1,5 @@
 """Pandapower, solving recorded loads with none of the simulation's own power-flow code."""
 
-import copy
 import warnings
 from typing import Any
 
@@ -18,7 +17,7 @@ from gridbazaar.environment.grid.elements import POWER_COLUMNS
 from gridbazaar.environment.grid.grid import DEFAULT_VM_PU, column
 from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.environment.grid.preparation import keep_model_options
-from gridbazaar.environment.grid.switches import open_at_an_end
+from gridbazaar.environment.grid.switches import editable, open_at_an_end
 from gridbazaar.simulation.store.folder import NETWORK
 
 _MOST_PASSES = 50  # over loads that depend on their voltage
@@ -40,7 +39,7 @@ def run_pandapower(net: pp.pandapowerNet, tolerance_mva: float = 1e-9, **options
 
 def least_tolerance(net: pp.pandapowerNet) -> float:
     """What `runpp` can reach, since its mismatch is rounded like its largest admittance."""
-    net = copy.deepcopy(net)
+    net = editable(net)
     with warnings.catch_warnings(action="ignore"):
         pp.runpp(net, numba=False, init="flat", tolerance_mva=np.inf)
     largest_pu = np.abs(net._ppc["internal"]["Ybus"].data).max()

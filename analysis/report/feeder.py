@@ -13,11 +13,23 @@ _MOST_FRAMES, _MOST_CELLS = 96, 40_000
 _FULL_PERCENT = 99.0
 
 
+def _full_branches(scene: Scene, rounds: list[int]) -> dict[int, list[tuple[str, int]]]:
+    full: dict[int, list[tuple[str, int]]] = {}
+    for name in ("lines", "transformers", "transformers3w"):
+        if name in scene.run.tables:
+            rows = scene.run.table(name, where={"round": rounds})
+            rows, kind = rows[rows.loading_percent >= _FULL_PERCENT], rows.columns[1]
+            for round_, index in zip(rows["round"], rows[kind], strict=True):
+                full.setdefault(round_, []).append((kind, index))
+    return full
+
+
 def feeder_map(scene: Scene) -> Section:
     topology = Topology(scene.run)
     frames = int(np.clip(_MOST_CELLS // max(len(topology.ends), 1), 2, _MOST_FRAMES))
     rounds = sorted({*evenly(scene.environment.index, frames), scene.round})
     lines = dict(iter(scene.run.table("lines", where={"round": rounds}).groupby("round")))
+    full = _full_branches(scene, rounds)
     buses = scene.run.table("buses", where={"round": rounds})
     vm_pu = buses.pivot(index="round", columns="bus", values="vm_pu")
     opened = {r: set(rows.line[~rows.in_service]) for r, rows in lines.items()}
@@ -39,8 +51,7 @@ def feeder_map(scene: Scene) -> Section:
         return {"x": [places[b][0] for b in chosen], "y": [places[b][1] for b in chosen]}
 
     def state(round_: int) -> list[dict[str, Any]]:
-        off, rows = {("line", i) for i in opened.get(round_, ())}, lines.get(round_)
-        full = [] if rows is None else rows.line[rows.loading_percent >= _FULL_PERCENT]
+        off = {("line", i) for i in opened.get(round_, ())}
         price = prices.loc[round_]
         notes = [
             f"Bus {bus}: {volts:.4f} pu" + (f", {price[bus]:,.2f} per MWh" if bus in price else "")
@@ -49,7 +60,7 @@ def feeder_map(scene: Scene) -> Section:
         return [
             path(sorted(off)),
             path(branch for branch in topology.ends if branch not in off),
-            path(("line", i) for i in full),
+            path(full.get(round_, ())),
             {"hovertext": notes},
             {"marker": {"color": price.round(2).tolist()}},
         ]

@@ -4,7 +4,6 @@ Pandapower builds the admittance matrix, so taps, phase shifts, switches and shu
 they mean there.
 """
 
-import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -26,7 +25,7 @@ from gridbazaar.environment.grid.grid import (
     Nodes,
     column,
 )
-from gridbazaar.environment.grid.switches import open_at_an_end
+from gridbazaar.environment.grid.switches import editable, open_at_an_end
 
 TABLE_OF_KIND = {
     "line": "line",
@@ -105,9 +104,9 @@ class _Case:
     """Pandapower's matrices. A "row" is a two-port, of which some transformers have three."""
 
     def __init__(self, net: pp.pandapowerNet) -> None:
-        self._net, started = net, copy.deepcopy(net)
+        self._net, started = net, editable(net)
         started.load["in_service"] = False
-        started.user_pf_options["voltage_depend_loads"] = False
+        started["user_pf_options"] = {**net.user_pf_options, "voltage_depend_loads": False}
         try:
             with warnings.catch_warnings(action="ignore"):
                 # Any start meets this tolerance, so it builds the matrices and solves nothing.

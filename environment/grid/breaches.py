@@ -20,10 +20,7 @@ def breaches(limits: Limits, flow: Flow, most: int = 1) -> dict[str, str]:
         if len(cases) >= most:
             cases.setdefault(limit.element, "")
         elif limit.element not in cases:
-            cases[limit.element] = (
-                f"{limit.name} is {limit.bound + limit.sign * excess[row]:.4g} {limit.unit} "
-                f"against a limit of {limit.bound:g}"
-            )
+            cases[limit.element] = limit.passed_by(excess[row])
     return {
         kind: ", ".join(filter(None, cases.values()))
         + f", with {len(cases) - most} more" * (len(cases) > most)

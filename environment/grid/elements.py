@@ -4,9 +4,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from gridbazaar.environment.arrays import Phasors
+from gridbazaar.environment.arrays import Ints, Phasors
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.grid.grid import Elements, column
+from gridbazaar.environment.grid.grid import Elements, Grid, column
 
 # Pandapower's tables, by the population of fixed loads that stands for them.
 POPULATIONS = {
@@ -49,6 +49,13 @@ def read_elements(net: pp.pandapowerNet) -> dict[str, Elements]:
             drawn_mva = -power if population in GENERATORS else power
             found[population] = Elements(tables, index.astype(int), bus.astype(int), drawn_mva)
     return found
+
+
+def load_buses(grid: Grid) -> Ints:
+    """The bus of each load that is in service and supplied, also if it draws nothing."""
+    tables = (grid.net.load, grid.net.asymmetric_load)
+    buses = np.concatenate([table.bus[table.in_service].to_numpy(int) for table in tables])
+    return buses[np.isin(buses, grid.buses[~grid.dead])]
 
 
 def _power_mva(name: str, table: pd.DataFrame) -> Phasors:

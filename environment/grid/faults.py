@@ -1,6 +1,5 @@
 """A network with some of its lines out or derated."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
-from gridbazaar.environment.grid.switches import close_lines, open_at_an_end, open_lines
+from gridbazaar.environment.grid.switches import close_lines, editable, open_at_an_end, open_lines
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Fault:
 
 def with_faults(intact: Grid, faults: Sequence[Fault]) -> Grid:
     """It keeps all the buses, and marks those that lose their supply as `dead`."""
-    net = copy.deepcopy(intact.net)
+    net = editable(intact.net)
     for fault in sorted(faults, key=lambda fault: -(fault.limit_a or 0)):
         if fault.limit_a is not None:
             net.line.loc[list(fault.lines), "max_i_ka"] = fault.limit_a / 1000
@@ -54,7 +53,7 @@ def _ties_to_islands(net: pp.pandapowerNet, intact: Grid, failed: list[int]) -> 
 
 def _strain(net: pp.pandapowerNet, intact: Grid, tie: int) -> float:
     """The losses in MW with a tie closed, at a light load under which any tie has a solution."""
-    net = copy.deepcopy(net)
+    net = editable(net)
     close_lines(net, [tie])
     grid = as_grid(net, intact.buses)
     load_mva = 0.1 * grid.by_bus(*intact.nominal_mva("load")) * ~grid.dead

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_power_by
 from gridbazaar.environment.grid.blocks import Blocks
+from gridbazaar.environment.grid.flow import Flow
 from gridbazaar.environment.grid.grid import Branches, Grid
-from gridbazaar.environment.grid.powerflow import Flow
 from gridbazaar.environment.grid.sensitivity import Sensitivity
 
 _UNRATED_MVA = 50_000.0  # networks mark a missing rating with a huge one

@@ -24,7 +24,6 @@ class Network:
         self.taps = Taps(intact.grid.net)
         self.ties: Ints = behind_open_switches(intact.grid.net)
         """The lines that start behind an open switch."""
-        self._first_positions = tuple(self.taps.positions.values())
         self._substation_vm_pu: float | None = None
         self.dependence: tuple[Phasors, Phasors] | None = None
         self._switch()
@@ -62,8 +61,9 @@ class Network:
 
     def _switch(self) -> None:
         faulted = Limits(with_faults(self.intact.grid, self.faults)) if self.faults else self.intact
-        self._faulted, self._by_taps = faulted, {self._first_positions: faulted}
         net = faulted.grid.net
+        positions = tuple(net[table].tap_pos[index] for table, index in self.taps.positions)
+        self._faulted, self._by_taps = faulted, {positions: faulted}
         self.closed_ties: Ints = np.setdiff1d(self.ties, behind_open_switches(net))
         self.line_limits_a: Floats = 1000 * net.line.max_i_ka.to_numpy(float)
         self._update()
@@ -79,4 +79,4 @@ class Network:
             grid = grid.at_substation_voltage(self._substation_vm_pu)
         if self.dependence is not None:
             grid = grid.with_dependence(*(grid.by_node(p * ~grid.dead) for p in self.dependence))
-        self.real = limits if grid is limits.grid else Limits(grid)
+        self.real = limits if grid is limits.grid else limits.on(grid)

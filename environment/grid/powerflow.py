@@ -1,59 +1,18 @@
 """AC power flow, on radial and meshed networks alike."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from gridbazaar.environment.arrays import Floats, Phasors
-from gridbazaar.environment.grid.grid import Branches, Grid
+from gridbazaar.environment.arrays import Phasors
+from gridbazaar.environment.grid.flow import Flow, PowerFlowError
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.sensitivity import Sensitivity
+
+__all__ = ["Flow", "PowerFlowError", "solve_flow"]
 
 _TOLERANCE_PU = 1e-13
 _ROUNDING_PU = 1e-8  # steps under this that have stopped shrinking are rounding error
 _MOST_SWEEPS, _MOST_NEWTON_STEPS = 100, 30
-
-
-class PowerFlowError(ArithmeticError):
-    """No voltages were found at which the network carries the load."""
-
-
-@dataclass(frozen=True)
-class Flow:
-    """A solved state, by node. Load is consumption less generation, at rated voltage."""
-
-    grid: Grid
-    load_mva: Phasors
-    voltage: Phasors
-
-    @cached_property
-    def current(self) -> Phasors:
-        return np.asarray(self.grid.admittance @ self.voltage)
-
-    @cached_property
-    def supplied_mva(self) -> Phasors:
-        """By node, what must be fed in: by a substation, or as the Mvar that hold a voltage."""
-        drawn_mva = self.grid.drawn_mva(self.load_mva, self.voltage)
-        return np.asarray(self.voltage * self.current.conj() + drawn_mva)
-
-    @property
-    def import_mva(self) -> Phasors:
-        """What each substation takes from the main grid."""
-        return self.supplied_mva[self.grid.slack]
-
-    @property
-    def vm_pu(self) -> Floats:
-        """By bus."""
-        return np.abs(self.voltage[self.grid.node_of_bus])
-
-    def loading_percent(self, branches: Branches) -> Floats:
-        ends = [np.abs(end.current @ self.voltage) * end.percent_per_pu for end in branches.ends]
-        return np.asarray(np.maximum.reduce(ends))
-
-    def loss_mw(self, branches: Branches) -> Floats:
-        ends = [self.voltage[e.node] * (e.current @ self.voltage).conj() for e in branches.ends]
-        return np.asarray(np.add.reduce(ends).real)
+_LONGEST_STEP = 0.5  # in radians, or as a share of a voltage
 
 
 def solve_flow(grid: Grid, load_mva: Phasors) -> Flow:
@@ -95,40 +54,27 @@ def _by_sweeps(grid: Grid, load_mva: Phasors) -> Phasors | None:
 
 
 def _by_newton(grid: Grid, load_mva: Phasors) -> Phasors | None:
-    """Newton's method on the angles of the free nodes, and the sizes of those that are not held."""
-    free, loose = grid.free, np.setdiff1d(grid.free, grid.held)
-    size, angle = np.abs(grid.idle_voltage), np.angle(grid.idle_voltage)
+    voltage, last_step, growing = grid.idle_voltage, np.inf, 0
     if grid.held.size:
-        size[loose], size[grid.held] = grid.held_vm_pu.mean(), grid.held_vm_pu
-    unknown, last_step = np.concatenate([free, grid.node_count + loose]), np.inf
+        size = np.abs(voltage)
+        size[grid.free], size[grid.held] = grid.held_vm_pu.mean(), grid.held_vm_pu
+        voltage = size * np.exp(1j * np.angle(voltage))
     for _ in range(_MOST_NEWTON_STEPS):
-        flow = Flow(grid, load_mva, size * np.exp(1j * angle))
-        error = np.concatenate([flow.supplied_mva.real, flow.supplied_mva.imag])[unknown]
+        flow = Flow(grid, load_mva, voltage)
+        error = flow.supplied_mva.copy()
+        error[grid.slack] = error.imag[grid.held] = 0
         try:
-            change = splu(_jacobian(flow)[unknown][:, unknown].tocsc()).solve(error)
-        except RuntimeError:  # singular, or not finite
+            sensitivity = Sensitivity(flow)
+            change = sensitivity.layout.of_voltage(sensitivity.change(error))
+        except PowerFlowError:
             break
         step = np.abs(change).max()
-        change *= min(1.0, 0.5 / step) if step else 1.0
-        angle[free] -= change[: free.size]
-        size[loose] -= change[free.size :]
+        change /= max(1.0, step / _LONGEST_STEP)
+        voltage = voltage * (1 + change.real) * np.exp(1j * change.imag)
         if step < 1e-10 or _settled(step, last_step):  # the next step would be its square
-            return np.asarray(size * np.exp(1j * angle))
-        if not size.min() > 0:
+            return np.asarray(voltage)
+        growing += not step < last_step
+        if growing > 3:
             break
         last_step = step
     return None
-
-
-def _jacobian(flow: Flow) -> sparse.csr_array:
-    """Of the real and then the reactive balances, by the angles and then the sizes."""
-    grid, voltage, size = flow.grid, flow.voltage, np.abs(flow.voltage)
-    diagonal, own = sparse.diags_array, voltage * flow.current.conj()
-    mutual = diagonal(voltage) @ grid.admittance.conj() @ diagonal(voltage.conj())
-    by_angle = 1j * (diagonal(own) - mutual)
-    by_size = mutual @ diagonal(1 / size) + diagonal(
-        own / size + grid.current_mva + 2 * grid.impedance_mva * size
-    )
-    return sparse.block_array(
-        [[by_angle.real, by_size.real], [by_angle.imag, by_size.imag]], format="csr"
-    )

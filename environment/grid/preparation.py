@@ -45,6 +45,7 @@ def prepare(net: pp.pandapowerNet) -> list[str]:
         keep_tap_controllers,
         _replace_converters,
         _refuse_unmodelled,
+        _clear_zero_ratings,
         _fuse_ideal_lines,
         _open_up_rated_switches,
         _unite_sources,
@@ -148,6 +149,13 @@ def _refuse_unmodelled(net: pp.pandapowerNet) -> None:
                 f"the network has '{name}' elements, which gridbazaar does not model. "
                 "Take them out of service, or replace them with loads or generators."
             )
+
+
+def _clear_zero_ratings(net: pp.pandapowerNet) -> Iterator[str]:
+    for name, plural, key in (("line", "lines", "max_i_ka"), ("switch", "switches", "in_ka")):
+        if (zero := column(net[name], key, np.nan) == 0).any():
+            net[name].loc[zero, key] = np.nan
+            yield f"{plural} {listed(net[name].index[zero])} are rated at 0, taken as no rating"
 
 
 def _fuse_ideal_lines(net: pp.pandapowerNet) -> Iterator[str]:

@@ -1,7 +1,9 @@
 """Which profile each of a pandapower network's loads and generators follows."""
 
 import re
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from functools import cached_property
 
 import numpy as np
 import pandapower as pp
@@ -83,10 +85,17 @@ class LoadNames:
     """Finds the loads that a column's header names."""
 
     def __init__(self, net: pp.pandapowerNet) -> None:
-        loads = net.load
-        self._indices = set(loads.index)
-        self._by_name = loads.groupby(loads["name"].dropna().astype(str).str.strip()).groups
-        self._by_bus = loads.groupby("bus").groups
+        self._loads = net.load
+
+    @cached_property
+    def _by_name(self) -> Mapping[str, Iterable[int]]:
+        return dict(
+            self._loads.groupby(self._loads["name"].dropna().astype(str).str.strip()).groups
+        )
+
+    @cached_property
+    def _by_bus(self) -> Mapping[int, Iterable[int]]:
+        return dict(self._loads.groupby("bus").groups)
 
     def __call__(self, header: str) -> list[int]:
         """By name, by index ("7", "load 7"), or by bus ("bus 7", or the agent's id, "load-7")."""
@@ -96,4 +105,4 @@ class LoadNames:
         if found := re.fullmatch(r"(?:load-|bus[ _-]?)(\d+)", header, re.IGNORECASE):
             return list(self._by_bus.get(int(found[1]), ()))
         found = re.fullmatch(r"(?:load[ _]?)?(\d+)", header, re.IGNORECASE)
-        return [int(found[1])] if found and int(found[1]) in self._indices else []
+        return [int(found[1])] if found and int(found[1]) in self._loads.index else []

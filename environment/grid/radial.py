@@ -1,6 +1,5 @@
 """The radial topologies of a network, and power flows of thousands of them at once."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,12 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by, 
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.balanced import as_grid, two_ports
 from gridbazaar.environment.grid.grid import BranchEnd, Grid
-from gridbazaar.environment.grid.switches import behind_open_switches, close_lines, open_lines
+from gridbazaar.environment.grid.switches import (
+    behind_open_switches,
+    close_lines,
+    editable,
+    open_lines,
+)
 
 _MOST_CELLS = 20_000_000
 _SWEEPS, _TOLERANCE_PU = 40, 1e-9
@@ -40,7 +44,7 @@ class Switchable:
     """A network whose lines can all be switched. A topology is True for each open line."""
 
     def __init__(self, grid: Grid) -> None:
-        self._first, net = grid, copy.deepcopy(grid.net)
+        self._first, net = grid, editable(grid.net)
         supplied, line = grid.buses[~grid.dead], net.line
         usable = line.from_bus.isin(supplied) & line.to_bus.isin(supplied)
         close_lines(net, line.index[usable])
@@ -81,7 +85,7 @@ class Switchable:
         self._loops = self._loop_marks()
 
     def grid(self, topology: Bools) -> Grid:
-        net = copy.deepcopy(self._first.net)
+        net = editable(self._first.net)
         close_lines(net, net.line.index[~topology])
         open_lines(net, net.line.index[topology])
         return as_grid(net, self._first.buses)

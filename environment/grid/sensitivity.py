@@ -22,8 +22,8 @@ from scipy.sparse.linalg import splu
 
 from gridbazaar.environment.arrays import Floats, Ints, Phasors, sum_power_by
 from gridbazaar.environment.grid.blocks import Blocks, Factors, Pattern
+from gridbazaar.environment.grid.flow import Flow, PowerFlowError
 from gridbazaar.environment.grid.grid import Grid, Nodes
-from gridbazaar.environment.grid.powerflow import Flow, PowerFlowError
 
 
 class Layout:

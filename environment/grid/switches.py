@@ -4,11 +4,23 @@ A line is open if it is out of service, or if it has an open switch, in which ca
 still charges it.
 """
 
+import copy
+
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from gridbazaar.environment.arrays import Bools, Ints
+
+
+def editable(net: pp.pandapowerNet) -> pp.pandapowerNet:
+    """A copy whose rows can be changed. It costs a fraction of a deep one."""
+    net = copy.copy(net)
+    for name, table in net.items():
+        if isinstance(table, pd.DataFrame) and (len(table.index) or name == "gen"):
+            net[name] = table.copy()
+    return net
 
 
 def behind_open_switches(net: pp.pandapowerNet) -> Ints:

@@ -1,6 +1,5 @@
 """Pandapower's tap controllers, read as data. They move taps as its `run_control` does."""
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.powerflow import Flow
+from gridbazaar.environment.grid.switches import editable
 
 Winding = tuple[str, int]  # a transformer's table and index
 Positions = dict[Winding, float]
@@ -216,7 +216,7 @@ def _compensators(
 
 
 def with_taps(net: pp.pandapowerNet, positions: Positions) -> pp.pandapowerNet:
-    net = copy.deepcopy(net)
+    net = editable(net)
     for (name, index), position in positions.items():
         net[name]["tap_pos"] = (
             net[name].tap_pos.astype(float).mask(net[name].index == index, position)

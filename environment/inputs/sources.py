@@ -16,7 +16,7 @@ PROFILES = tuple(sorted(path.stem for path in bundled_file("").glob("synthetic_*
 BUNDLED = {
     "grid": ("tpc84", "ieee33"),
     "prices": PROFILES,
-    "load": PROFILES,
+    "load": (*PROFILES, "simbench"),
     "weather": ("greensboro",),
 }
 
@@ -28,6 +28,6 @@ def user_file(section: str, source: str) -> Path:
         raise InputError(
             f"there is no file {source}. Give a file or a bundled name: "
             f"{', '.join(BUNDLED[section])}"
-            + (", or a name in pandapower.networks." if section == "grid" else ".")
+            + (", simbench:CODE, or a name in pandapower.networks." if section == "grid" else ".")
         )
     return path

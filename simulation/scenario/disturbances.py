@@ -14,6 +14,7 @@ from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid.faults import Fault, with_faults
 from gridbazaar.environment.grid.grid import Grid
 from gridbazaar.environment.grid.networks import lines_between
+from gridbazaar.environment.grid.preparation import listed
 from gridbazaar.environment.inputs.forecasts import drifting_error
 from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import Labels
@@ -92,7 +93,7 @@ class Disturbances:
                 each.cut_off(grid.dead[grid.positions(each.bus)], now)
                 for each in self._model.playing(Trader)
             )
-            buses = ", ".join(map(str, grid.buses[grid.dead]))
+            buses = listed(grid.buses[grid.dead], 100)
             journal.event("supply_lost", f"{lost_kw:.3f} kW of load at buses {buses}")
 
     def _faults_in(self, round_: int) -> list[Fault]:

@@ -6,17 +6,19 @@ import numpy as np
 
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.environment import Environment
-from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.errors import located
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.cuts import Reading, cut_series, first_of
 from gridbazaar.environment.inputs.readers.options import Options
-from gridbazaar.environment.inputs.series import load_factors, open_series, prices_per_mwh
+from gridbazaar.environment.inputs.series import open_series, prices_per_mwh
 from gridbazaar.environment.inputs.sources import BUNDLED
 from gridbazaar.environment.inputs.weather import open_weather
 from gridbazaar.kernel.flow_tables import declare_flows
 from gridbazaar.kernel.journal import Journal
+from gridbazaar.simulation.scenario.base_case import check_base_case
 from gridbazaar.simulation.scenario.grid import build_grid
+from gridbazaar.simulation.scenario.own_loads import Shaper, build_voltage_shares
 from gridbazaar.simulation.scenario.schema import FileSettings, Scenario
 
 
@@ -34,16 +36,17 @@ class _Fills:
 
 
 def build_environment(scenario: Scenario, journal: Journal) -> Environment:
-    time, prices, load = scenario.time, scenario.prices, scenario.load
+    time, prices = scenario.time, scenario.prices
     clock = Clock(time.start, time.rounds, time.step_minutes)
     on_fill, files = _Fills(journal), dict[str, Reading]()
     with located("prices.source"):
         read = open_series("prices", prices.source, _options(prices))
         wholesale = prices_per_mwh(prices.source, clock, _options(prices), on_fill, read)
         files |= {"prices": cut_series(read, clock)} if read else {}
+    grid, profiles = build_grid(scenario.grid, journal)
     with located("load.source"):
-        read = open_series("load", load.source, _options(load))
-        shape = load_factors(load.source, clock, _options(load), on_fill, read)
+        shaper = Shaper(scenario, grid, clock, journal)
+        own, shape, read = shaper.own_loads(profiles, _options(scenario.load), on_fill)
         files |= {"load": cut_series(read, clock)} if read else {}
     with located("weather.source"):
         weather_source = open_weather(scenario.weather.source, _options(scenario.weather), on_fill)
@@ -61,15 +64,9 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
                 f"the weather station's zone is {hours:g} hours from that of time.start, so its "
                 "noon is not the run's noon",
             )
-    grid, _ = build_grid(scenario.grid, journal)
-    if grid.elements.keys() - {"load", "sgen"} or grid.net.load.filter(regex="^const_").any(
-        axis=None
-    ):
-        raise InputError("grid.source: only loads and static generators of constant power run.")
     with located("grid.source"):
-        network = Network(Limits(grid))
-    declare_flows(journal, network)
-    return Environment(
+        network, voltage_shares = Network(Limits(grid)), build_voltage_shares(grid)
+    environment = Environment(
         clock=clock,
         network=network,
         weather=weather,
@@ -79,8 +76,13 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
         forecast_per_mwh=np.array(wholesale),
         load_shape=shape,
         load_scale=scenario.grid.load_scale,
+        own=own,
+        voltage_shares=voltage_shares,
         files=files,
     )
+    check_base_case(environment, journal)
+    declare_flows(journal, network)
+    return environment
 
 
 def _options(settings: FileSettings) -> Options:

@@ -10,11 +10,15 @@ import numpy as np
 
 from gridbazaar.agents.device_file import drawn_keys
 from gridbazaar.agents.placing import Sampled
-from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.errors import InputError, located
+from gridbazaar.environment.grid.elements import load_buses
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.inputs.ceilings import MOST_AGENTS, refuse_above
 from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.blame import NonsenseError, users_code
 from gridbazaar.kernel.model import Model
-from gridbazaar.kernel.population import Population
+from gridbazaar.kernel.population import Places, Population
+from gridbazaar.kernel.settings import AT_LOADS
 from gridbazaar.simulation.scenario.coupling import admit, check_needs
 from gridbazaar.simulation.scenario.kinds import checked_kind, strategy_for
 from gridbazaar.simulation.scenario.overrides import plain
@@ -29,7 +33,13 @@ def populate(
 ) -> Population:
     if name in model.populations:
         raise InputError(f"the name '{name}' is taken. Give the population another.")
-    population = model.enrol(kind, name, settings, kind.places(name, settings, model))
+    grid = model.environment.network.intact.grid
+    if getattr(settings, "buses", None) == AT_LOADS:
+        settings = _at_loads(settings, kind, grid)
+    places = kind.places(name, settings, model)
+    if name not in model.environment.own:
+        _refuse_unsupplied(places, grid)
+    population = model.enrol(kind, name, settings, places)
     model.populations[name] = population
     population.agents = [population.bare(kind, row) for row in range(population.count)]
     _equip(population, plugins)
@@ -61,6 +71,7 @@ def add_by_hand(model: Model, agent: Agent, keys: dict[str, Any], plugins: Plugi
     try:
         places = kind.places(name, settings, model)
         places = replace(places, labels=[f"{name}-{serial}"] if kind.many else [name], key="bus")
+        _refuse_unsupplied(places, model.environment.network.intact.grid)
         population = model.enrol(kind, name, settings, places)
         population.serial[:], population.agents = serial, [agent]
         agent.population, agent.row, agent.model = population, 0, model
@@ -77,6 +88,26 @@ def add_by_hand(model: Model, agent: Agent, keys: dict[str, Any], plugins: Plugi
         earlier.absorb(population)
     else:
         model.joining[name] = population
+
+
+def _at_loads(settings: Any, kind: type[Agent], grid: Grid) -> Any:
+    """The same settings with a bus for each load. An aggregator serves a whole bus."""
+    buses = load_buses(grid).tolist()
+    if not buses:
+        raise InputError(f'buses: is "{AT_LOADS}", but the network has no load. List the buses.')
+    if kind.kind.endswith("aggregator"):
+        buses = list(dict.fromkeys(buses))
+    settings = settings.model_copy(update={"buses": buses})
+    refuse_above(MOST_AGENTS, settings.headcount, "agents")
+    return settings
+
+
+def _refuse_unsupplied(places: Places, grid: Grid) -> None:
+    with located(places.key):
+        if (cut_off := places.buses[grid.dead[grid.positions(places.buses)]]).size:
+            raise InputError(
+                f"bus {cut_off[0]} is cut off from the substation. Connect it, or choose another."
+            )
 
 
 def _equip(population: Population, plugins: Plugins) -> None:
@@ -99,7 +130,7 @@ def _settings(kind: type[Agent], keys: dict[str, Any]) -> Any:
         if "bus" not in table:
             raise InputError(f"{kind.__name__} needs a bus. Give one, like bus=5.")
         table["buses"] = [table.pop("bus")]
-    if len(np.atleast_1d(table.get("buses", 0))) > 1:
+    if isinstance(table.get("buses"), str) or len(np.atleast_1d(table.get("buses", 0))) > 1:
         raise InputError(f"{kind.__name__} makes one agent. For several buses use create_agents.")
     if isinstance(table.get("strategy"), type):
         table["strategy"] = import_path(table["strategy"])

@@ -6,10 +6,13 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
+from gridbazaar.environment.grid.networks import SIMBENCH
 from gridbazaar.environment.inputs.ceilings import MOST_ROUNDS
 from gridbazaar.kernel.mailbox import ChannelSettings
 from gridbazaar.kernel.settings import KindSettings, Settings
 from gridbazaar.simulation.scenario.grid import GridSettings
+
+OWN_PROFILES = "simbench"
 
 
 def instant(value: Any) -> datetime:
@@ -93,7 +96,8 @@ class PriceSettings(_SeriesSettings):
 
 class LoadSettings(_SeriesSettings):
     source: Annotated[float | str, _source(0, 1e6)] = 1.0
-    """Multiplies the loads: a number, `synthetic_summer`, or a file with its peak as 1."""
+    """Multiplies the loads: a number, `synthetic_summer`, or a file with its peak as 1, which may
+    have a column for each load. A SimBench grid's default is `simbench`, its own profiles."""
 
 
 class WeatherSettings(FileSettings):
@@ -125,3 +129,12 @@ class Scenario(Settings):
     markets: dict[str, SerializeAsAny[KindSettings]] = {}
     agents: dict[str, SerializeAsAny[KindSettings]] = {}
     disturbances: dict[str, SerializeAsAny[KindSettings]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_own_profiles(cls, data: Any) -> Any:
+        grid, load = data.get("grid"), data.get("load", {})
+        is_simbench = isinstance(grid, dict) and str(grid.get("source")).startswith(SIMBENCH)
+        if is_simbench and isinstance(load, dict):
+            return {**data, "load": {"source": OWN_PROFILES, **load}}
+        return data

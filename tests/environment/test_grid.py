@@ -5,6 +5,7 @@ from feeders import chain, limits_of, network, random_feeder
 
 from gridbazaar import InputError
 from gridbazaar.environment.grid.balanced import as_grid
+from gridbazaar.environment.grid.networks import load_network
 from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.environment.grid.sensitivity import Sensitivity
 
@@ -64,6 +65,21 @@ def test_switches_shunts_and_a_second_substation_mean_what_they_do_in_pandapower
     pp.create_loads(net, [0, 2, 3, 4, fused], 0.5, 0.2)
     assert_matches_pandapower(net)
     assert dead not in as_grid(net).buses
+
+
+def test_rounding_in_a_stiff_network_is_not_taken_for_divergence():
+    grid = as_grid(load_network("mv_oberrhein", {"include_substations": True}))
+    load_mva = grid.by_node(grid.by_bus(*grid.nominal_mva("load")))
+    for scale in np.linspace(0.05, 1, 57):
+        flow = solve_flow(grid, scale * load_mva)
+        assert np.abs(flow.supplied_mva[grid.free]).max() < 1e-7
+
+
+def test_a_load_just_short_of_voltage_collapse_is_solved():
+    grid = as_grid(chain(2, r_ohm=1.0, x_ohm=1e-9))
+    # V (10 - V) = P through 1 ohm from 10 kV, which has no root beyond 25 MW.
+    flow = solve_flow(grid, np.array([0, 24.99], dtype=complex))
+    assert flow.vm_pu[1] == pytest.approx(0.51)
 
 
 def test_a_load_beyond_voltage_collapse_raises():

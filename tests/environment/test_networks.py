@@ -1,6 +1,7 @@
 import json
 import sys
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -10,7 +11,9 @@ from scipy.io import savemat
 
 import gridbazaar
 from gridbazaar import InputError
+from gridbazaar.environment.grid.balanced import as_grid
 from gridbazaar.environment.grid.networks import load_network
+from gridbazaar.environment.grid.powerflow import solve_flow
 from gridbazaar.environment.inputs import ceilings
 
 # Ohms and kW, converted at the end as MATPOWER's distribution cases do.
@@ -115,6 +118,29 @@ def test_a_matpower_case_keeps_its_bus_numbers_and_units(simulate, tmp_path, for
     # 1 MW through 1 ohm from 10 kV: V (10 - V) = 1.
     assert run.table("buses", where={"bus": 7}).vm_pu[0] == pytest.approx((5 + 24**0.5) / 10)
     assert_sound(run)
+
+
+def test_a_matpower_case_may_hold_roots_kva_and_transformers_either_way_round(tmp_path):
+    buses = [(1, 3, 0, "110/sqrt(3)"), (2, 1, 2000, "20"), (3, 1, 500, "0.4"), (4, 1, 900, "10")]
+    branches = [(1, 2, 0.01, 0.1, 0, 0), (3, 2, 0.02, 0.3, 1.05, 0), (2, 4, 0.02, 0.2, 0.97, 30)]
+    (tmp_path / "case.m").write_text(
+        "mpc.baseMVA = 50/3;\nmpc.gen = [1 0 0 50/3 -50/3 1 100 1 10 0];\nmpc.bus = ["
+        + ";".join(f"{i} {kind} {kva} 0 0 0 1 1 0 {kv} 1 1.1 0.9" for i, kind, kva, kv in buses)
+        + "];\nmpc.branch = ["
+        + ";".join("{} {} {} {} 0 5 0 0 {} {} 1 -360 360".format(*row) for row in branches)
+        + "];\nmpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;\npf = 0.8;\n"
+        "mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));\nmpc.bus(:, PD) = mpc.bus(:, PD) * pf;"
+    )
+    grid = as_grid(load_network(str(tmp_path / "case.m")))
+    flow = solve_flow(grid, grid.by_node(grid.by_bus(*grid.nominal_mva("load"))))
+    voltage, current = flow.voltage[grid.node_of_bus], np.zeros(4, dtype=complex)
+    for first, second, r, x, tap, shift in branches:  # MATPOWER's branch: a tap, then an impedance
+        ratio = (tap or 1) * np.exp(1j * np.deg2rad(shift))
+        series = (voltage[first - 1] / ratio - voltage[second - 1]) / complex(r, x)
+        current[[first - 1, second - 1]] += series / ratio.conjugate(), -series
+    drawn_mva = -50 / 3 * voltage * current.conj()
+    assert drawn_mva[1:] == pytest.approx(np.array([2, 0.5, 0.9]) * (0.8 + 0.6j))
+    assert grid.transformers.index.size == 3
 
 
 def test_a_matpower_case_that_computes_is_refused(tmp_path):
