@@ -13,7 +13,10 @@ DAY_S = 86_400
 
 @dataclass(frozen=True)
 class Day:
-    """The rounds of a run that start on one local date, which are the slots of a day-ahead plan."""
+    """The rounds of a run that start within one day, which are the slots of a day-ahead plan.
+
+    Its hours count from its start, which is local midnight unless the clock says otherwise.
+    """
 
     first_round: int
     slots: int
@@ -73,6 +76,7 @@ class Clock:
     start: datetime
     rounds: int
     step_minutes: int
+    day_starts_hour: int = 0
 
     @property
     def edges_s(self) -> Floats:
@@ -88,10 +92,12 @@ class Clock:
 
     def day(self, round_: int) -> Day:
         step = timedelta(minutes=self.step_minutes)
-        midnight = self.time(round_).replace(hour=0, minute=0, second=0, microsecond=0)
-        first = max(-((self.start - midnight) // step), 0)
-        end = min(-((self.start - midnight - timedelta(days=1)) // step), self.rounds)
-        first_hour = (self.time(first) - midnight) / timedelta(hours=1)
+        shift = timedelta(hours=self.day_starts_hour)
+        opening = (self.time(round_) - shift).replace(hour=0, minute=0, second=0, microsecond=0)
+        opening += shift
+        first = max(-((self.start - opening) // step), 0)
+        end = min(-((self.start - opening - timedelta(days=1)) // step), self.rounds)
+        first_hour = (self.time(first) - opening) / timedelta(hours=1)
         return Day(first, end - first, first_hour, self.step_minutes / 60)
 
     def require_whole_hours(self) -> None:

@@ -126,7 +126,7 @@ class Environment:
     def weather_before(self, day: Day, days: int) -> tuple[Weather, int]:
         """The same slots on each of the days before, by day and slot, and how many were known.
 
-        If the source does not reach back so far, the days that it has repeat, or else this one.
+        If the source does not reach back so far, its days repeat, or else this one's forecast.
         """
         start, step = self.clock.time(day.first_round), self.clock.step_minutes
         known = []
@@ -135,7 +135,7 @@ class Environment:
                 known.append(
                     self.weather_source(Clock(start - timedelta(days=ago), day.slots, step))
                 )
-        earlier = islice(cycle(known or [self.weather_source(Clock(start, day.slots, step))]), days)
+        earlier = islice(cycle(known or [self.forecast_for(day)]), days)
         columns = zip(*((w.outdoor_c, w.ghi_w_m2, w.wind_m_s) for w in earlier), strict=True)
         outdoor_c, ghi_w_m2, wind_m_s = map(np.array, columns)
         return Weather(outdoor_c, ghi_w_m2, wind_m_s), len(known)

@@ -37,7 +37,7 @@ class _Fills:
 
 def build_environment(scenario: Scenario, journal: Journal) -> Environment:
     time, prices = scenario.time, scenario.prices
-    clock = Clock(time.start, time.rounds, time.step_minutes)
+    clock = Clock(time.start, time.rounds, time.step_minutes, time.day_starts_hour)
     on_fill, files = _Fills(journal), dict[str, Reading]()
     with located("prices.source"):
         read = open_series("prices", prices.source, _options(prices))

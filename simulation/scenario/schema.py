@@ -55,6 +55,8 @@ class TimeSettings(Settings):
     """How many rounds to run."""
     step_minutes: int = Field(15, ge=1, le=1440)
     """The length of a round."""
+    day_starts_hour: int = Field(0, ge=0, le=23)
+    """When a `microgrid`'s day begins. Its appliances' hours count from then."""
 
     @model_validator(mode="after")
     def _ends_in_time(self) -> Self:
@@ -129,6 +131,12 @@ class Scenario(Settings):
     markets: dict[str, SerializeAsAny[KindSettings]] = {}
     agents: dict[str, SerializeAsAny[KindSettings]] = {}
     disturbances: dict[str, SerializeAsAny[KindSettings]] = {}
+
+    @model_validator(mode="after")
+    def _shifts_only_a_microgrids_day(self) -> Self:
+        if self.time.day_starts_hour and {m.kind for m in self.markets.values()} != {"microgrid"}:
+            raise ValueError("time.day_starts_hour needs a microgrid as the only market. Remove it")
+        return self
 
     @model_validator(mode="before")
     @classmethod

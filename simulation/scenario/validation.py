@@ -96,7 +96,7 @@ def parse(schema: type[T], data: Mapping[str, Any], prefix: tuple[str, ...]) -> 
         raise InputError(f"{place}: must be a table, with keys from: {', '.join(keys)}.")
     rule = re.sub(r"^Value error, |^Input | after validation.*", "", error["msg"])
     given = "" if isinstance(error["input"], dict) else f" (got {_show(error['input'])})"
-    raise InputError(f"{place}: {rule}{given}.")
+    raise InputError(f"{place}: {rule}{given}.".removeprefix(": "))
 
 
 def _schema_at(schema: type[Settings], location: tuple[int | str, ...]) -> type[Settings]:
