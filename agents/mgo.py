@@ -37,7 +37,7 @@ class MGO(Sole, MicrogridOperator):
     kind, settings_class = "mgo", MGOSettings
 
     purchased_kw = State("What the households bought a day ahead for this round")
-    shortage_kw = State("Reported net load beyond that purchase")
+    shortage_kw = State("Reported net load, which leaves out rebound, beyond that purchase")
     surplus_kw = State("Reported net load short of that purchase")
     curtailed_kw = State("Curtailment that it awarded")
     buy_price_per_mwh = State("The DNO's buying price; NaN if it did not arrive", initial=np.nan)

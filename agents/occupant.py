@@ -1,14 +1,14 @@
 """What every agent with a room has in common."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from gridbazaar.agents.placing import Sampled
-from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.arrays import Bools, Floats, Ints
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.devices.buildings import Rooms
+from gridbazaar.environment.devices.buildings import Rooms, temperature_after_c
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.cells import Parameter, State
@@ -16,16 +16,18 @@ from gridbazaar.kernel.settings import Settings
 from gridbazaar.kernel.tables import COMFORT
 
 BAND_TOLERANCE_C = 1e-6
-
+FAR_C = 5.0  # with the outdoors so far beyond its band, a unit does not wait for its room
+FIRST_CHANGEOVER_C = 15.0
+DEAD_BAND_C = 1.0  # to either side of `changeover_c`
 
 ANY_C, POSITIVE = (-90.0, 90.0), (1e-6, 1e6)
 
 
 class SeasonSettings(Settings):
     mode: Literal["auto", "cool", "heat"] = "auto"
-    """`auto` heats on the days whose mean outdoor temperature is under `changeover_c`."""
-    changeover_c: float = 15.0
-    """See `mode`."""
+    """`auto` turns a unit to heating or cooling when its room is about to leave its band."""
+    changeover_c: float | None = None
+    """If given, `auto` heats from 1 °C under this outdoor temperature, and cools from 1 °C over."""
 
 
 class Occupant(Sampled):
@@ -43,7 +45,13 @@ class Occupant(Sampled):
     min_c = State("The bottom of the comfort band", settable=ANY_C)
     max_c = State("The top of the comfort band", settable=ANY_C)
     on = State("True while its user wants the band held", "bool", initial=True)
-    heating = State("Whether its unit heats today, rather than cools", "bool")
+    heating = State("Whether its unit is set to heat in this round, rather than to cool", "bool")
+
+    sized_by: ClassVar[str] = "rated_kw"
+    """The scenario keys that make its unit larger."""
+    _room_rounds: Any = 0
+    """So far: those in use, and those out of band for each of the reasons of `_why_outside`."""
+    _told_outside = False
 
     @property
     def band_c(self) -> Any:
@@ -65,8 +73,9 @@ class Occupant(Sampled):
             )
         return {name: value}
 
-    def equip(self) -> None:
-        self._choose_mode(self.model.now)
+    @property
+    def sign(self) -> Any:
+        return 1.0 - 2.0 * self.heating
 
     @property
     def rooms(self) -> Rooms:
@@ -75,21 +84,36 @@ class Occupant(Sampled):
     @property
     def lazy_c(self) -> Any:
         """The edge of the band that takes the least power."""
-        return self.max_c if self.sign > 0 else self.min_c
+        return np.where(self.heating, self.min_c, self.max_c)[()]
 
     @property
     def eager_c(self) -> Any:
-        return self.min_c if self.sign > 0 else self.max_c
+        return np.where(self.heating, self.max_c, self.min_c)[()]
 
     def holding_kw(self, day: Day) -> Any:
         """What holds each setpoint in each hour of the forecast weather."""
         outdoor_c = day.hourly(self.model.environment.forecast.outdoor_c)
-        kw_per_c = (self.conductance_kw_per_c / self.rooms.cop)[:, None]
+        heating, signs = self.heating, []
+        for hour_c in outdoor_c:
+            heating = self._heats(heating, hour_c, hour_c)
+            signs.append(1.0 - 2.0 * heating)
+        kw_per_c = np.column_stack(signs) * (self.conductance_kw_per_c / self.cop)[:, None]
         return np.clip(kw_per_c * (outdoor_c - self.setpoint_c[:, None]), 0, self.rated_kw[:, None])
+
+    def choose_first_mode(self, indoor_c: Floats | float) -> None:
+        """With no past to go by, it takes the side of the changeover that the outdoors is on."""
+        outdoor_c, changeover_c = self.model.now.outdoor_c, self.settings.changeover_c
+        if changeover_c is None:
+            changeover_c = np.minimum(FIRST_CHANGEOVER_C, self.min_c)
+        heating = np.full(self.bus.size, outdoor_c < changeover_c)
+        self.heating = self._heats(heating, indoor_c, outdoor_c)
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
-        self._choose_mode(now)
+        idle_c = temperature_after_c(
+            self.rooms, self.indoor_c, np.zeros(1), now.outdoor_c, now.hours
+        )
+        self.heating = self._heats(self.heating, idle_c, now.outdoor_c)
 
     def end_round(self, now: Conditions) -> None:
         leeway_c, on = self.leeway_c(now), self.on
@@ -107,15 +131,59 @@ class Occupant(Sampled):
             outside_band_c=outside_c[outside_c > BAND_TOLERANCE_C].sum(),
             above_setpoint_c=(self.indoor_c - self.setpoint_c)[on].sum(),
         )
+        reasons = self._why_outside(np.flatnonzero(on)[outside_c > BAND_TOLERANCE_C], now)
+        self._room_rounds = self._room_rounds + np.append(on.sum(), reasons)
+        if now.slot == now.day.slots - 1 and not self._told_outside:
+            self._tell_if_mostly_outside(now)
 
     def leeway_c(self, now: Conditions) -> Floats | float:
         """How far outside its band a room still counts as in it."""
         return 0.0
 
-    def _choose_mode(self, now: Conditions) -> None:
-        environment, settings = self.model.environment, self.settings
-        mean_c = environment.weather.outdoor_c[now.day.rounds].mean()
-        heats = settings.mode == "heat" or (
-            settings.mode == "auto" and mean_c < settings.changeover_c
+    def _heats(self, heating: Bools, idle_c: Floats | float, outdoor_c: float) -> Bools:
+        """The next mode, from the last one and the temperature that the room would drift to.
+
+        Between the two turning points lies a dead band, in which a unit stays as it is.
+        """
+        mode, changeover_c = self.settings.mode, self.settings.changeover_c
+        if mode != "auto":
+            return np.full(heating.size, mode == "heat")
+        if changeover_c is None:
+            cold = np.clip(idle_c, outdoor_c, outdoor_c + FAR_C) < self.min_c
+            warm = np.clip(idle_c, outdoor_c - FAR_C, outdoor_c) > self.max_c
+        else:
+            cold = np.less(outdoor_c, changeover_c - DEAD_BAND_C)
+            warm = np.greater(outdoor_c, changeover_c + DEAD_BAND_C)
+        return np.asarray(cold | heating & ~warm)
+
+    def _why_outside(self, rows: Ints, now: Conditions) -> Ints:
+        """Of these rooms, how many have too small a unit, how many the wrong mode, and the rest."""
+        if not rows.size:
+            return np.zeros(3, dtype=np.int64)
+        lazy_kw = self.conductance_kw_per_c * (now.outdoor_c - self.lazy_c) / self.rooms.cop
+        wrong_mode = self.sign * (now.outdoor_c - self.eager_c) < 0
+        return np.bincount(
+            np.select([lazy_kw > self.rated_kw, wrong_mode], [0, 1], 2)[rows], None, 3
         )
-        self.heating, self.sign = heats, -1.0 if heats else 1.0
+
+    def _tell_if_mostly_outside(self, now: Conditions) -> None:
+        in_use, *outside = self._room_rounds.tolist()
+        if 2 * sum(outside) <= in_use:
+            return
+        reasons = (
+            f"the unit was too small for the weather (see {self.sized_by})",
+            "the unit was set to cool in the cold, or to heat in the warmth (see mode and "
+            "changeover_c)",
+            "the room began outside its band, or its unit was denied power",
+        )
+        shares = (
+            f"for {count / in_use:.0%} {reason}"
+            for count, reason in zip(outside, reasons, strict=True)
+            if count > in_use / 200
+        )
+        self._told_outside = True
+        self.model.journal.event(
+            "notice",
+            f"the rooms of {self.population.name} were outside their comfort band for "
+            f"{sum(outside) / in_use:.0%} of the time up to round {now.round}: {'; '.join(shares)}",
+        )

@@ -50,7 +50,11 @@ class SwitchedUnit(Occupant, Steered):
         # Each starts at a random point of its own cycle, or outdoors if that takes no power.
         outdoor_c = self.model.now.outdoor_c
         cycling_c = within((self.min_c, self.max_c), self.draw("initial"))
-        self.initial_c = self.sign * np.minimum(self.sign * cycling_c, self.sign * outdoor_c)
+        self.choose_first_mode(cycling_c)
+        resting_c = self.sign * np.minimum(self.sign * cycling_c, self.sign * outdoor_c)
+        by_room = self.settings.mode == "auto" and self.settings.changeover_c is None
+        held = by_room & ((resting_c < self.min_c) | (resting_c > self.max_c))
+        self.initial_c = np.where(held, cycling_c, resting_c)
         duty = (
             self.conductance_kw_per_c
             * (outdoor_c - self.setpoint_c)

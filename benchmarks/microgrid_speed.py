@@ -6,7 +6,7 @@ python benchmarks/microgrid_speed.py
 import numpy as np
 from measure import seconds, whole_run
 from reference_households import hvac_plan_cost, schedule_cost
-from test_household_problems import random_home, random_schedule
+from test_household_problems import gap_to_brute_force, random_day, random_home, random_schedule
 
 from gridbazaar.agents.ecc import hvac_plan
 from gridbazaar.agents.ecc.scheduling import choose_tasks
@@ -41,6 +41,8 @@ def hvac_planning() -> None:
             found = hvac_plan.plan_with(*problem, hvac_plan.best_slopes(*problem)).objective[0]
             gaps.append(found / hvac_plan_cost(home, initial_c.item(), *rest) - 1)
     print(f"P1 above its MILP in {len(gaps)} cases: mean {np.mean(gaps):.3%}, most {max(gaps):.2%}")
+    gaps = [gap_to_brute_force(random_day(np.random.default_rng(seed)), 400) for seed in range(50)]
+    print(f"P1 at 96 slots above brute force: mean {np.mean(gaps):.3%}, most {max(gaps):.2%}")
 
 
 def whole_days() -> None:

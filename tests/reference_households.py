@@ -4,7 +4,6 @@ import cvxpy as cp
 import numpy as np
 
 from gridbazaar.agents.ecc.hvac_plan import (
-    DEADBAND_C,
     penalty_per_c,
     setpoint_bounds_c,
     steepest_slopes,
@@ -45,12 +44,12 @@ def hvac_plan_cost(home, initial_c, outlook, weight):
     on, power_kw = cp.Variable(slots, boolean=True), cp.Variable(slots, nonneg=True)
     constraints = [slopes <= steepest_slopes(home, outlook)[0], indoor_c[0] == initial_c]
     line_c = desired_c + slopes[0] * above.clip(max=0) + slopes[1] * above.clip(min=0)
-    low_c, high_c = (bound[0] for bound in setpoint_bounds_c(home, outdoor_c, hours))
+    low_c, high_c = (bound.item() for bound in setpoint_bounds_c(home, hours))
     setpoint_c = clipped(line_c, low_c, high_c, 60, constraints)
     drift_c = kept * indoor_c[:-1] + (1 - kept) * outdoor_c
     running_kw = clipped((drift_c - setpoint_c) / c_per_kw, least_kw, rated_kw, 100, constraints)
-    warm_c = indoor_c[:-1] - setpoint_c - DEADBAND_C
-    constraints += [warm_c <= 20 * on, warm_c >= 1e-6 - 20 * (1 - on)]
+    warm_c = drift_c - setpoint_c
+    constraints += [warm_c <= 20 * on, warm_c >= -20 * (1 - on)]
     constraints += [power_kw <= rated_kw * on, power_kw <= running_kw]
     constraints += [power_kw >= running_kw - rated_kw * (1 - on)]
     constraints += [indoor_c[1:] == drift_c - c_per_kw * power_kw]
@@ -60,6 +59,24 @@ def hvac_plan_cost(home, initial_c, outlook, weight):
         cp.Minimize(cost + penalty_per_c(home, outlook, weight).item() * cp.sum(beyond_c)),
         constraints,
     )
+
+
+def hvac_plan_costs(home, initial_c, outlook, weight, below, above):
+    """The same for given slopes, which may be arrays: the day, slot by slot."""
+    capacity, conductance, cop = (column.item() for column in vars(home.rooms).values())
+    least_kw, rated_kw, min_c, desired_c, max_c, _ = (c.item() for c in [*vars(home).values()][1:])
+    hours, prices = outlook.slot_hours, outlook.price_per_mwh
+    kept = np.exp(-hours * conductance / capacity)
+    c_per_kw, penalty = (1 - kept) * cop / conductance, penalty_per_c(home, outlook, weight).item()
+    room_c, cost = initial_c, 0.0
+    for price, outdoor_c in zip(prices, outlook.outdoor_c, strict=True):
+        line_c = desired_c + (above if price > prices.mean() else below) * (price - prices.mean())
+        drift_c = kept * room_c + (1 - kept) * outdoor_c
+        warm_c = drift_c - line_c.clip(min_c + least_kw * c_per_kw, max_c)
+        power_kw = np.where(warm_c > 0, (warm_c / c_per_kw).clip(least_kw, rated_kw), 0)
+        room_c = drift_c - c_per_kw * power_kw
+        cost += price * power_kw * hours / 1000 + penalty * abs(line_c - line_c.clip(min_c, max_c))
+    return cost
 
 
 def schedule_cost(power_kw, left, window, spare_kw, later_per_mwh, buy, sell, now=None):

@@ -34,6 +34,7 @@ class ECC(Household):
     slope_above_c_per_price = State("K2: the same over the day's mean")
     planned_setpoint_c = State("The setpoint for this round's day-ahead price")
     planned_hvac_kw = State("The HVAC's power in the day-ahead plan")
+    baseline_kw = Cell("The HVAC's power from which any curtailment counts")
     purchased_kw = State("Bought a day ahead, as the MGO has it")
     curtailed_kw = State("HVAC power that it gave up for an award")
     discomfort = State("What that curtailment cost it in comfort, as money")
@@ -42,8 +43,7 @@ class ECC(Household):
     buy_price_per_mwh = Cell("The DNO's buying price in this round, as it has it")
     playing = Cell("Whether it offers in this round's game", "bool")
     _informed = Cell("Whether today's day-ahead prices came", "bool")
-    _day_plan = Cell("By slot: P1's setpoint and power, and the purchase")
-    _planned_for_c = Cell("The desired temperature with which it made that plan")
+    _day_plan = Cell("By slot: how far P1 relaxes the setpoint, its power, and the purchase")
     _floor_per_mwh = Cell("Eq. 11: its marginal discomfort before it curtails")
     _rivals_kw = Cell("By price tick: the others' offers, as it last heard them")
     _standing = Cell("The tick and the kW of its own offer as it last heard it; NaN before that")
@@ -61,7 +61,7 @@ class ECC(Household):
         """That of its day-ahead plan, which follows the price. It moves with the desired one."""
         if now.day != self.day:
             return self.setpoint_c
-        return self.sign * self._day_plan[:, 0, now.slot] + (self.setpoint_c - self._planned_for_c)
+        return self.setpoint_c + self.sign * self._day_plan[:, 0, now.slot]
 
     @decision("microgrid")
     def run_appliances(self, now: Conditions) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class ECC(Household):
         tasks, (day_ahead, *_) = self.tasks, self._prices
         running = known = awake(tasks, self.slots_left, now.slot)
         if self._market.settings.schedule_appliances:
-            spare_kw = self.pv_kw + self._day_plan[:, 2, now.slot] - self.hvac_kw
+            spare_kw = self.pv_kw + self._day_plan[:, 2, now.slot] - self.uncurtailed_hvac_kw
             prices = day_ahead, self.buy_price_per_mwh, self._sell_per_mwh[self.row]
             chosen = choose_tasks(tasks, self.slots_left, now.slot, spare_kw, *prices)
             running = np.where(self._informed[:, None], chosen, known)
@@ -119,7 +119,8 @@ class ECC(Household):
     def schedule_and_report(self, post: Post, final: bool = True) -> None:
         """Without the real-time prices, it goes by those that were expected a day ahead.
 
-        A user's code is asked only for the `final` schedule.
+        A user's code is asked only for the `final` schedule. That one's report leaves out the
+        rebound from earlier curtailing, as eq. 8 does, so that the MGO does not buy it off again.
         """
         now, tasks = post.now, self.tasks
         buy, sell = (np.full(self.bus.size, prices[now.slot]) for prices in self._prices[1:])
@@ -128,15 +129,16 @@ class ECC(Household):
         self.buy_price_per_mwh, self._sell_per_mwh = buy, sell
         band = Numbers(self.min_c, self.max_c)
         wanted_c = self.decide("setpoint", now, band) if final else self.setpoint(now)
-        # The plan kept clear of the band's edges in the forecast weather, and this is the real one.
-        homes, outdoor_c = self.homes, self.sign * now.outdoor_c
-        bounds_c = hvac_plan.setpoint_bounds_c(homes, outdoor_c, now.hours)
-        setpoint_c = np.clip(self.sign * wanted_c[:, None], *bounds_c)
-        self.planned_setpoint_c = self.sign * setpoint_c[:, 0]
+        homes, sign = self.homes, self.sign[:, None]
+        setpoint_c = np.clip(
+            sign * wanted_c[:, None], *hvac_plan.setpoint_bounds_c(homes, now.hours)
+        )
+        self.planned_setpoint_c = (sign * setpoint_c)[:, 0]
         self.planned_hvac_kw = self._day_plan[:, 1, now.slot]
-        self.hvac_kw = hvac_plan.thermostat_kw(
-            homes, self.sign * self.indoor_c[:, None], setpoint_c, outdoor_c, now.hours
-        )[:, 0]
+        rooms_c = sign * np.column_stack([self.indoor_c, self.indoor_c - self.curtailed_c])
+        self.hvac_kw, self.uncurtailed_hvac_kw = hvac_plan.thermostat_kw(
+            homes, rooms_c, setpoint_c, now.outdoor_c, now.hours
+        ).T
         flags = Flags(list(self._appliances), awake(tasks, self.slots_left, now.slot))
         chosen = (
             self.decide("run_appliances", now, flags)
@@ -144,10 +146,15 @@ class ECC(Household):
             else flags.stack(self.run_appliances(now), self.bus.size)
         )
         self.running = chosen | flags.due & (now.slot + self.slots_left > tasks.deadline)
-        post.send(Demand(self.address, self._market.mgo.address, *self.drawing()))
+        net_kw, kvar = self.drawing()
+        rebound_kw = (self.hvac_kw - self.uncurtailed_hvac_kw) * final
+        post.send(Demand(self.address, self._market.mgo.address, net_kw - rebound_kw, kvar))
 
     def consider_shortage(self, post: Post) -> None:
-        """Eqs. 11-13: it plays if its setpoint is raised and the price can repay its discomfort."""
+        """Eqs. 11-13: it plays if its setpoint is raised and the price can repay its discomfort.
+
+        It offers the power of P1's plan, and of that only what it would really have drawn.
+        """
         rules, now = self._market.settings, post.now
         for rows, shortage in post.receive(Shortage, self):
             power_kw, price = float(shortage.power_kw[0]), float(shortage.price_per_mwh[0])
@@ -158,7 +165,10 @@ class ECC(Household):
             bearable_kw = power_to_reach_kw(
                 self.rooms, self.indoor_c, self.lazy_c, now.outdoor_c, now.hours
             )
-            self.curtailable_kw = self.hvac_kw - np.maximum(self.least_kw, bearable_kw)
+            self.baseline_kw = np.min(
+                [self.planned_hvac_kw, self.uncurtailed_hvac_kw, self.hvac_kw], axis=0
+            )
+            self.curtailable_kw = self.baseline_kw - np.maximum(self.least_kw, bearable_kw)
             self.buy_price_per_mwh[rows] = price
             willing |= self.follows_strategy("offer")
             willing &= (self.curtailable_kw >= rules.quantity_tick_kw) & (
@@ -197,7 +207,8 @@ class ECC(Household):
             self.curtailed_kw[rows] = 0.0 - award.power_kw
             per_h = self._as_players[rows].discomfort_per_h(self.curtailed_kw[rows, None])
             self.discomfort[rows] = per_h[:, 0] * post.now.hours
-        self.hvac_kw = self.hvac_kw - self.curtailed_kw
+        curtails = self.curtailed_kw > 0
+        self.hvac_kw = np.where(curtails, self.baseline_kw - self.curtailed_kw, self.hvac_kw)
 
     @property
     def _market(self) -> Any:
@@ -225,32 +236,27 @@ class ECC(Household):
 
     def _imagine_rivals(self, stakes: game.Stakes, now: Conditions) -> None:
         """Algorithm 1, line 5: rivals who offer up to twice the shortage, at random prices."""
-        rng, count = (
-            stream(self.model.seed, self.population.name, "rivals", now.round),
-            self.playing.sum(),
-        )
-        shares = rng.dirichlet(np.ones(stakes.price_ticks + 1), count)
-        self._rivals_kw = np.zeros((self.bus.size, stakes.price_ticks + 1))
-        self._rivals_kw[self.playing] = shares * rng.uniform(0, 2 * stakes.shortage_kw, (count, 1))
+        ticks, names = stakes.price_ticks + 1, (self.population.name, "rivals", now.round)
+        self._rivals_kw = np.zeros((self.bus.size, ticks))
+        for row in np.flatnonzero(self.playing):
+            rng = stream(self.model.seed, *names, int(self.serial[row]))
+            shares = rng.dirichlet(np.ones(ticks))
+            self._rivals_kw[row] = shares * rng.uniform(0, 2 * stakes.shortage_kw)
         self._standing = np.full((self.bus.size, 2), np.nan)
 
     def _plan_hvac(self) -> None:
         """P1: the two slopes by which its setpoint follows the price."""
-        outdoor_c = self.sign * self.model.environment.forecast.outdoor_c[self.day.rounds]
+        outdoor_c = self.model.environment.forecast.outdoor_c[self.day.rounds]
         outlook = hvac_plan.Outlook(self._prices[0], outdoor_c, self.day.slot_hours)
-        problem = (
-            self.homes,
-            self.sign * self.indoor_c[:, None],
-            outlook,
-            self.settings.saturation_weight,
-        )
+        homes, indoor_c = self.homes, (self.sign * self.indoor_c)[:, None]
+        problem = homes, indoor_c, outlook, self.settings.saturation_weight
         slopes = np.zeros((self.bus.size, 2))
         if self._market.settings.price_responsive_hvac and self._informed.any():
             slopes = hvac_plan.best_slopes(*problem) * self._informed[:, None]
         plan = hvac_plan.plan_with(*problem, slopes)
-        self._day_plan = np.stack([plan.setpoint_c, plan.power_kw, 0 * plan.power_kw], axis=1)
+        relaxed_c = plan.setpoint_c - homes.desired_c
+        self._day_plan = np.stack([relaxed_c, plan.power_kw, 0 * plan.power_kw], axis=1)
         self.slope_below_c_per_price, self.slope_above_c_per_price = slopes.T
-        self._planned_for_c = self.setpoint_c
 
     def _choose_purchase_kw(self) -> Floats:
         rules, (day_ahead, buy, sell) = self._market.settings, self._prices
@@ -259,12 +265,17 @@ class ECC(Household):
             self.model.journal.event(
                 "notice",
                 f"the weather has {known} of {self.population.name}'s {rules.history_days} "
-                "earlier days; those repeat, or else the day itself",
+                "earlier days; those repeat, or else the day's forecast",
             )
         rng = stream(self.model.seed, self.population.name, "earlier tasks", self.day.first_round)
-        outlook = hvac_plan.Outlook(day_ahead, self.sign * earlier.outdoor_c.T, self.day.slot_hours)
+        outlook = hvac_plan.Outlook(day_ahead, earlier.outdoor_c.T, self.day.slot_hours)
         slopes = np.column_stack([self.slope_below_c_per_price, self.slope_above_c_per_price])
-        hvac_kw = hvac_plan.power_on_days_kw(self.homes, outlook, slopes)
+        indoor_c, plan_kw = (self.sign * self.indoor_c)[:, None], self._day_plan[:, 1]
+        hvac_kw = hvac_plan.power_on_days_kw(self.homes, indoor_c, outlook, slopes)
+        # No earlier day tells what it takes to bring today's room to its setpoint. The plan does.
+        eased = plan_kw < self.rated_kw[:, None]
+        starting = eased.cumsum(axis=1) == eased
+        hvac_kw[starting] = plan_kw[starting, None]
         net_kw = simulate_net_loads_kw(
             partial(self.draw_tasks, rng=rng),
             hvac_kw - self.pv_rated_kw[:, None, None] * self.pv_share(earlier).T,

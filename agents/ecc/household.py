@@ -29,15 +29,19 @@ NO_DAY = Day(0, 0, 0.0, 1.0)
 
 
 class Household(Occupant, Resident):
-    """A controller sets `hvac_kw` and `running` in each round."""
+    """A controller sets `hvac_kw`, `uncurtailed_hvac_kw` and `running` in each round."""
+
+    sized_by = "max_cooling_kw, which also limits heating"
 
     pv_rated_kw = Parameter("Rating of its PV")
     least_kw = Parameter("The HVAC's least electric power while on")
     hvac_kw = State("The HVAC's power, after any curtailment")
+    uncurtailed_hvac_kw = State("What the HVAC would have drawn had it never curtailed")
     appliance_kw = State("The power of the appliances that ran")
     pv_kw = State("PV output")
     running = Cell("By appliance: whether it runs in this round")
     slots_left = Cell("By appliance: the rounds that today's task still needs")
+    curtailed_c = State("What all its curtailing so far has added to the room's temperature")
     _task_slots = Cell("By appliance: the length, the waking and the deadline of today's task")
     _delivered_kwh = Cell("By appliance: what today's task has had")
 
@@ -66,6 +70,7 @@ class Household(Occupant, Resident):
         self.capacity_kwh_per_c = self.drawn("capacity_kwh_per_c")
         self.conductance_kw_per_c = 1 / self.drawn("resistance_c_per_kw")
         self.indoor_c, self.day = self.initial_c, NO_DAY
+        self.choose_first_mode(self.initial_c)
         self.pv_share(environment.weather)  # refuses weather that lacks the sun
         self._appliances = {
             name: Appliance(**dict(each))
@@ -85,7 +90,7 @@ class Household(Occupant, Resident):
         """As a cooling problem: every temperature in it is multiplied by `sign`."""
         physics = (self.capacity_kwh_per_c, self.conductance_kw_per_c, self.cop)
         band_c = (self.sign * each for each in (self.eager_c, self.setpoint_c, self.lazy_c))
-        others = (self.least_kw, self.rated_kw, *band_c)
+        others = (self.least_kw, self.rated_kw, *band_c, self.sign)
         return Homes(Rooms(*(c[:, None] for c in physics)), *(c[:, None] for c in others))
 
     def pv_share(self, weather: Weather) -> Floats:
@@ -144,6 +149,9 @@ class Household(Occupant, Resident):
     def act(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         self.indoor_c = temperature_after_c(
             self.rooms, self.indoor_c, self.hvac_kw, now.outdoor_c, hours
+        )
+        self.curtailed_c = temperature_after_c(
+            self.rooms, self.curtailed_c, self.hvac_kw - self.uncurtailed_hvac_kw, 0.0, hours
         )
         self._delivered_kwh += self.running * self.tasks.power_kw * hours
         return self.drawing()

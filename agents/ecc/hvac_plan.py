@@ -9,11 +9,9 @@ from gridbazaar.environment.devices.buildings import (
     Rooms,
     power_to_reach_kw,
     temperature_after_c,
-    temperature_before_c,
 )
 
-# Eq. 5 switches on above the setpoint. A room that was just brought to it must count as not above.
-DEADBAND_C = 0.01
+ON_KW = 1e-6  # a unit that needs no more than this stays off
 STEEPEST = 10.0  # times the slope that reaches the band's edge at the day's most extreme price
 
 _GRID, _REFINED, _KEPT, _REFINEMENTS, _CHUNK = 49, 7, 12, 3, 10
@@ -21,7 +19,11 @@ _GRID, _REFINED, _KEPT, _REFINEMENTS, _CHUNK = 49, 7, 12, 3, 10
 
 @dataclass(frozen=True)
 class Homes:
-    """Columns of shape (households, 1), so that many trial slopes can stand side by side."""
+    """Columns of shape (households, 1), so that many trial slopes can stand side by side.
+
+    Heating is posed as cooling: a home's temperatures are multiplied by its `sign`. The functions
+    here take the room's temperature likewise, and the outdoor temperature as it is.
+    """
 
     rooms: Rooms
     least_kw: Floats
@@ -29,6 +31,7 @@ class Homes:
     min_c: Floats
     desired_c: Floats
     max_c: Floats
+    sign: Floats
 
     def __getitem__(self, rows: slice) -> "Homes":
         rooms, *columns = vars(self).values()
@@ -58,22 +61,23 @@ class Plan:
     objective: Floats
 
 
-def setpoint_bounds_c(homes: Homes, outdoor_c: float, hours: float) -> tuple[Floats, Floats]:
-    """The band, drawn in so that no slot spent off or at least power takes a room out of it."""
-    rooms, off_kw = homes.rooms, np.zeros_like(homes.least_kw)
-    top_c = temperature_before_c(rooms, homes.max_c, off_kw, outdoor_c, hours) - DEADBAND_C
-    bottom_c = temperature_before_c(rooms, homes.min_c, homes.least_kw, outdoor_c, hours)
-    top_c = np.minimum(homes.max_c, top_c)
-    return np.minimum(np.maximum(homes.min_c, bottom_c), top_c), top_c
+def setpoint_bounds_c(homes: Homes, hours: float) -> tuple[Floats, Floats]:
+    """The band, with its bottom drawn in by what a slot at the least power can overcool."""
+    still_c = np.zeros_like(homes.least_kw)
+    overcooled_c = -temperature_after_c(homes.rooms, still_c, homes.least_kw, 0.0, hours)
+    return np.minimum(homes.min_c + overcooled_c, homes.max_c), homes.max_c
 
 
 def thermostat_kw(
-    homes: Homes, indoor_c: Floats, setpoint_c: Floats, outdoor_c: float, hours: float
+    homes: Homes, indoor_c: Floats, setpoint_c: Floats, outdoor_c: float | Floats, hours: float
 ) -> Floats:
-    """Off at or below the setpoint. Above it, the power that comes nearest to reaching it."""
-    needed_kw = power_to_reach_kw(homes.rooms, indoor_c, setpoint_c, outdoor_c, hours)
-    on = indoor_c > setpoint_c + DEADBAND_C
-    return np.asarray(np.clip(needed_kw, homes.least_kw, homes.rated_kw) * on)
+    """Off if the room would end the slot at or below the setpoint. Else the power nearest to it.
+
+    Eq. 5 looks at the start of the slot. A room that has just been brought to its setpoint would
+    then rest for a slot, and all households would run in every other one, in step.
+    """
+    needed_kw = power_to_reach_kw(homes.rooms, indoor_c, setpoint_c, homes.sign * outdoor_c, hours)
+    return np.asarray(np.clip(needed_kw, homes.least_kw, homes.rated_kw) * (needed_kw > ON_KW))
 
 
 def steepest_slopes(homes: Homes, outlook: Outlook) -> Floats:
@@ -102,11 +106,11 @@ def plan_with(
     return Plan(slopes, setpoint_c, power_kw, objective[:, 0])
 
 
-def power_on_days_kw(homes: Homes, outlook: Outlook, slopes: Floats) -> Floats:
+def power_on_days_kw(homes: Homes, indoor_c: Floats, outlook: Outlook, slopes: Floats) -> Floats:
     """By household, slot and day, where `outlook.outdoor_c` is by slot and day."""
     slots: list[tuple[Floats, Floats]] = []
     daily = np.repeat(slopes[:, None], outlook.outdoor_c.shape[1], axis=1)
-    _objective(homes, homes.desired_c, outlook, 0.0, daily, slots)
+    _objective(homes, indoor_c, outlook, 0.0, daily, slots)
     return np.stack([power_kw for _, power_kw in slots], axis=1)
 
 
@@ -148,14 +152,16 @@ def _objective(
 ) -> Floats:
     """Energy cost plus penalty of each (household, trial). Adds each slot's plan to `slots`."""
     hours, total = outlook.slot_hours, np.zeros(slopes.shape[:2])
-    penalty = penalty_per_c(homes, outlook, weight)
+    penalty, bounds_c = penalty_per_c(homes, outlook, weight), setpoint_bounds_c(homes, hours)
     for price, above, outdoor_c in zip(
         outlook.price_per_mwh, outlook.above_mean_per_mwh, outlook.outdoor_c, strict=True
     ):
         line_c = homes.desired_c + slopes[:, :, int(above > 0)] * above
-        setpoint_c = np.clip(line_c, *setpoint_bounds_c(homes, outdoor_c, hours))
+        setpoint_c = np.clip(line_c, *bounds_c)
         power_kw = thermostat_kw(homes, indoor_c, setpoint_c, outdoor_c, hours)
-        indoor_c = temperature_after_c(homes.rooms, indoor_c, power_kw, outdoor_c, hours)
+        indoor_c = temperature_after_c(
+            homes.rooms, indoor_c, power_kw, homes.sign * outdoor_c, hours
+        )
         beyond_c = np.abs(line_c - np.clip(line_c, homes.min_c, homes.max_c))
         total += power_kw * (hours * price / 1000) + penalty * beyond_c
         if slots is not None:

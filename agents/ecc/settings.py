@@ -42,7 +42,7 @@ class ApplianceSettings(Settings):
     hours: float = Field(gt=0)
     """Running time of its daily task, which may be interrupted."""
     wake_hour: NonNegativeRange
-    """The hour of the day at which the task becomes known."""
+    """The hour, from the start of the day, at which the task becomes known."""
     latest_hour: float = Field(24.0, gt=0, le=24)
     """No deadline is later than this hour of the day."""
 

@@ -34,6 +34,7 @@ class HVACController(Trader, Occupant):
     """Bids while its room is in use. With no award it holds the setpoint, as a thermostat does."""
 
     kind, settings_class, flags = "hvac", HVACSettings, ("participates",)
+    sized_by = "rated_kw and design_outdoor_c"
 
     on = State("True while its user wants the band held", "bool", settable=(0, 1))
     participates = Parameter("Whether it takes part in the market", "bool", settable=(0, 1))
@@ -101,6 +102,7 @@ class HVACController(Trader, Occupant):
         super().equip()
         now, settings = self.model.now, self.settings
         self._draw_buildings()
+        self.choose_first_mode(now.outdoor_c)  # these rooms follow the weather within minutes
         takes_part = self.draw_evenly("participation") < settings.participation
         self.participates = self.listed("participates", takes_part) > 0
         self._absence = self.draw_evenly("occupancy")

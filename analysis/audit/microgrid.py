@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.physics import as_cooling, check_heat_balance
-from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.audit.physics import as_cooling, check_heat_balance, with_start_temperature
+from gridbazaar.analysis.audit.stretch import KEYS, Stretch
 
 
 def check_microgrid(stretch: Stretch, findings: Findings) -> None:
@@ -13,14 +13,22 @@ def check_microgrid(stretch: Stretch, findings: Findings) -> None:
         homes = stretch.with_parameters("ecc")
         check_heat_balance(stretch, "ecc", homes, "hvac_kw", findings)
         _check_homes(stretch, homes, findings)
+        if "uncurtailed_hvac_kw" in homes:
+            _check_baselines(stretch, homes, findings)
+        else:  # version 0.1.0 counted curtailment from the thermostat's demand
+            homes = homes.assign(uncurtailed_hvac_kw=homes.hvac_kw + homes.curtailed_kw)
         _check_tasks(stretch, findings)
+        _check_operator(stretch, name, homes, findings)
+        _check_games(stretch, name, findings)
         prices = stretch["history_dno"].drop(columns=["agent_id", "power_kw", "purchased_kw"])
         prices = prices.merge(
             stretch["history_mgo"][["round", "shortage_kw", "clearing_price_per_mwh"]]
         )
         if not stretch.own_clearing("mgo"):
             _check_auction(stretch, stretch.of_market("bids", name), prices, findings)
-        _check_bills(stretch, name, homes.merge(prices, on="round"), findings)
+        homes = _with_costs(homes.merge(prices, on="round"), stretch.hours)
+        _check_bills(stretch, name, homes, findings)
+        _check_household_costs(stretch, homes, findings)
 
 
 def _check_homes(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> None:
@@ -32,6 +40,71 @@ def _check_homes(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> N
     homes = as_cooling(homes)
     warm_c = (homes.indoor_c - homes.max_c).clip(lower=0) * (homes.hvac_kw < homes.rated_kw - 1e-9)
     findings.check("Rooms keep their band if they can", where, warm_c, 1e-6, "°C")
+
+
+def _check_baselines(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> None:
+    """Follow each room as it would be had it never curtailed."""
+    paid = homes[homes.curtailed_kw > 0]
+    baseline_kw = np.minimum(paid.planned_hvac_kw, paid.uncurtailed_hvac_kw)
+    above_kw = (paid.hvac_kw + paid.curtailed_kw - baseline_kw).clip(lower=0)
+    findings.check("Curtailment is below the plan", paid[KEYS], above_kw, 1e-9, "kW")
+
+    rooms = stretch.with_previous("history_ecc", homes.assign(none=0.0), "curtailed_c", "none")
+    rooms = with_start_temperature(stretch, "ecc", rooms.rename(columns={"start": "added_c"}))
+    sign, leak = np.where(rooms.heating, -1, 1), rooms.conductance_kw_per_c
+    kept = np.exp(-stretch.hours * leak / rooms.capacity_kwh_per_c)
+    c_per_kw = (1 - kept) * rooms.cop / leak
+    spared_c = sign * c_per_kw * (rooms.uncurtailed_hvac_kw - rooms.hvac_kw)
+    error_c = rooms.curtailed_c - kept * rooms.added_c - spared_c
+    findings.check("Rooms follow their heat balance", rooms[KEYS], error_c, 1e-6, "°C")
+    idle_c = kept * (rooms.start_c - sign * rooms.added_c) + (1 - kept) * rooms.outdoor_c
+    needed_kw = (idle_c - sign * rooms.planned_setpoint_c) / c_per_kw
+    due_kw = needed_kw.clip(rooms.least_kw, rooms.rated_kw) * (needed_kw > 0)
+    error_kw = (rooms.uncurtailed_hvac_kw - due_kw).where(needed_kw.abs() > 1e-5, 0)
+    findings.check("Baselines follow the thermostat", rooms[KEYS], error_kw, 1e-6, "kW")
+
+
+def _check_operator(stretch: Stretch, market: str, homes: pd.DataFrame, findings: Findings) -> None:
+    mgo, dno = (stretch[f"history_{kind}"].set_index("round") for kind in ("mgo", "dno"))
+    where = mgo.index.to_frame()
+
+    def by_round(rows: pd.DataFrame, values: pd.Series) -> pd.Series:
+        return values.groupby(rows["round"]).sum().reindex(mgo.index, fill_value=0)
+
+    error_kw = mgo.purchased_kw - by_round(homes, homes.purchased_kw)
+    findings.check("The MGO buys the households' orders", where, error_kw, 1e-6, "kW")
+    error = (mgo.buy_price_per_mwh - dno.buy_price_per_mwh).dropna()
+    findings.check("The MGO has the DNO's price", error.index.to_frame(), error, 1e-9, "per MWh")
+
+    sent = stretch.of_market("messages", market)
+    heard = sent[(sent.step == "net loads") & (sent.status == "delivered")]
+    heard = homes.merge(heard[["round", "sender"]], left_on=KEYS, right_on=["round", "sender"])
+    short_kw = heard.power_kw - heard.hvac_kw + heard.uncurtailed_hvac_kw - heard.purchased_kw
+    error_kw = mgo.shortage_kw - mgo.surplus_kw - by_round(heard, short_kw)
+    kept = mgo.index.isin(stretch.recorded("messages"))
+    findings.check("The shortage is what was reported", where[kept], error_kw[kept], 1e-6, "kW")
+
+    offers = homes.merge(stretch.of_market("bids", market)[[*KEYS, "cleared_kw"]], how="left")
+    offers = offers.fillna({"cleared_kw": 0})
+    error_kw = mgo.curtailed_kw - by_round(offers, offers.cleared_kw)
+    kept = mgo.index.isin(stretch.recorded("bids"))
+    findings.check("Curtailment is what cleared", where[kept], error_kw[kept], 1e-6, "kW")
+    told = offers[(offers.curtailed_kw != 0) & offers["round"].isin(stretch.recorded("bids"))]
+    error_kw = told.curtailed_kw - told.cleared_kw
+    findings.check("Curtailment is what cleared", told[KEYS], error_kw, 1e-9, "kW")
+
+    ledger = stretch.of_market("ledger", market)
+    inside = ledger[ledger.agent_id.map(stretch.agents.kind).isin(["ecc", "mgo"])]
+    owed = sum(_two_settlements(dno, by_round(homes, homes.power_kw), stretch.hours))
+    error, kept = by_round(inside, inside.amount) + owed, mgo.index.isin(stretch.recorded("ledger"))
+    findings.check("Bills follow the two settlements", where[kept], error[kept], 1e-7, "money")
+
+
+def _check_games(stretch: Stretch, market: str, findings: Findings) -> None:
+    games = stretch.of_market("games", market).set_index("round")
+    passes = stretch.of_market("iterations", market).groupby("round").size()
+    error = games.iterations - passes
+    findings.check("Games count their iterations", error.index.to_frame(), error, 0)
 
 
 def _check_tasks(stretch: Stretch, findings: Findings) -> None:
@@ -94,25 +167,58 @@ def _check_auction(
     )
 
 
+def _two_settlements(
+    rows: pd.DataFrame, net_kw: pd.Series, hours: float
+) -> tuple[pd.Series, pd.Series]:
+    """The cost a day ahead and in real time, for rows with a purchase and the DNO's prices."""
+    short_kw = net_kw - rows.purchased_kw
+    real_time = short_kw * rows.buy_price_per_mwh.where(short_kw > 0, rows.sell_price_per_mwh)
+    return rows.purchased_kw * rows.day_ahead_per_mwh * hours / 1000, real_time * hours / 1000
+
+
+def _with_costs(homes: pd.DataFrame, hours: float) -> pd.DataFrame:
+    day_ahead, real_time = _two_settlements(homes, homes.power_kw + homes.curtailed_kw, hours)
+    income = homes.curtailed_kw * homes.clearing_price_per_mwh.fillna(0) * hours / 1000
+    return homes.assign(day_ahead_cost=day_ahead, real_time_cost=real_time, income=income)
+
+
 def _check_bills(stretch: Stretch, market: str, homes: pd.DataFrame, findings: Findings) -> None:
-    mwh_per_kw, keys = stretch.hours / 1000, ["round", "agent_id"]
-    income = homes.curtailed_kw * homes.clearing_price_per_mwh.fillna(0) * mwh_per_kw
-    loss = (homes.discomfort - income).clip(lower=0) * ~stretch.has_strategy(homes.agent_id)
+    error = homes.curtailment_income - homes.income
+    findings.check("Curtailment earns the clearing price", homes[KEYS], error, 1e-9, "money")
+    loss = (homes.discomfort - homes.income).clip(lower=0) * ~stretch.has_strategy(homes.agent_id)
     loss *= not stretch.own_clearing("mgo")
-    findings.check("Nobody curtails at a loss", homes[keys], loss, 1e-12, "money")
-    short_kw = homes.power_kw + homes.curtailed_kw - homes.purchased_kw
-    cost = homes.purchased_kw * homes.day_ahead_per_mwh
-    cost += (
-        short_kw.clip(lower=0) * homes.buy_price_per_mwh
-        + short_kw.clip(upper=0) * homes.sell_price_per_mwh
-    )
+    findings.check("Nobody curtails at a loss", homes[KEYS], loss, 1e-12, "money")
     bills = (
-        homes[[*keys, "power_kw"]]
-        .assign(due=income - cost * mwh_per_kw)
+        homes[[*KEYS, "power_kw"]]
+        .assign(due=homes.income - homes.day_ahead_cost - homes.real_time_cost)
         .merge(stretch.of_market("ledger", market))
     )
     findings.check(
-        "Bills follow the two settlements", bills[keys], bills.amount - bills.due, 1e-9, "money"
+        "Bills follow the two settlements", bills[KEYS], bills.amount - bills.due, 1e-9, "money"
     )
     error_kwh = bills.energy_kwh - bills.power_kw * stretch.hours
-    findings.check("Billed energy was drawn", bills[keys], error_kwh, 1e-6, "kWh")
+    findings.check("Billed energy was drawn", bills[KEYS], error_kwh, 1e-6, "kWh")
+
+
+def _check_household_costs(stretch: Stretch, homes: pd.DataFrame, findings: Findings) -> None:
+    hours, spared_kw = stretch.hours, homes.uncurtailed_hvac_kw - homes.hvac_kw
+    heads = homes.groupby("round").agent_id.transform("size")
+    short_kw, all_spared_kw = (
+        each.groupby(homes["round"]).transform("sum")
+        for each in (homes.power_kw - homes.purchased_kw, spared_kw)
+    )
+    relief_kw = (short_kw + all_spared_kw).clip(lower=0) - short_kw.clip(lower=0)
+    due = homes[["day_ahead_cost", "real_time_cost"]].assign(
+        curtailment_income=homes.income,
+        hvac_cost=homes.hvac_kw * homes.day_ahead_per_mwh * hours / 1000,
+        curtailed_kwh=homes.curtailed_kw * hours,
+        shortage_kwh=homes.shortage_kw * hours / heads,
+        rebound_kwh=(homes.curtailed_kw - spared_kw) * hours,
+        relief_kwh=relief_kw * hours / heads,
+        discomfort_c_h=(homes.indoor_c - homes.setpoint_c).abs() * hours,
+    )
+    population = homes.agent_id.map(stretch.agents.population).rename("population")
+    due = due.groupby([homes["round"], population]).sum()
+    stated = stretch["household_costs"].set_index(["round", "population"]).reindex(due.index)
+    error = (stated - due[stated.columns]).abs().max(axis=1, skipna=False)
+    findings.check("Household costs add up", due.index.to_frame(), error, 1e-6)

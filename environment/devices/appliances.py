@@ -11,7 +11,7 @@ from gridbazaar.environment.clock import Day
 
 @dataclass(frozen=True)
 class Appliance:
-    """Runs at `power_kw` for `hours` in all, and may be interrupted. Times are hours of the day."""
+    """Runs at `power_kw` for `hours` in all, and may be interrupted. Hours are the day's."""
 
     power_kw: float
     hours: float

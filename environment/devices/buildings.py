@@ -31,13 +31,6 @@ def temperature_after_c(
     return steady_c + (indoor_c - steady_c) * rooms.retention(hours)
 
 
-def temperature_before_c(
-    rooms: Rooms, end_c: Floats, power_kw: Floats, outdoor_c: float | Floats, hours: float
-) -> Floats:
-    """The temperature from which a room reaches `end_c` after `hours` at a constant power."""
-    return temperature_after_c(rooms, end_c, power_kw, outdoor_c, -hours)
-
-
 def power_to_reach_kw(
     rooms: Rooms, indoor_c: Floats, target_c: Floats, outdoor_c: float | Floats, hours: float
 ) -> Floats:

@@ -44,6 +44,9 @@ HOUSEHOLD_COSTS = Table(
         Column("hvac_cost", "float", "The HVACs' energy at the day-ahead price; not a bill"),
         Column("curtailed_kwh", "float", "Energy that the HVACs gave up"),
         Column("shortage_kwh", "float", "The whole microgrid's shortage, shared by head"),
+        Column("rebound_kwh", "float", "What the HVACs drew because they had curtailed before"),
+        Column("relief_kwh", "float", "The fall in the microgrid's real-time purchase, by head"),
+        Column("discomfort_c_h", "float", "The rooms' distance from the desired temperature"),
     ),
 )
 
@@ -104,7 +107,7 @@ class Microgrid(Market[MicrogridSettings]):
         """
         mgo, dno, mwh_per_kw = self.mgo, self.dno, now.hours / 1000
         price, residents = mgo.clearing_price_per_mwh, self.model.playing(Resident)
-        drawn_kw = takings = 0.0
+        relief_kw, drawn_kw, takings = self._relief_kw(now), 0.0, 0.0
         for eccs in residents:
             eccs.purchased_kw = mgo.orders.of(eccs.address, now.slot)
             eccs.curtailment_income = eccs.curtailed_kw * np.nan_to_num(price) * mwh_per_kw
@@ -115,6 +118,8 @@ class Microgrid(Market[MicrogridSettings]):
             eccs.pay(self.name, eccs.power_kw * now.hours, amount)
             drawn_kw += eccs.power_kw.sum()
             takings -= amount.sum()
+            share = eccs.address.size / mgo.households.count
+            rebound_kw = eccs.hvac_kw + eccs.curtailed_kw - eccs.uncurtailed_hvac_kw
             self.model.journal.add(
                 HOUSEHOLD_COSTS,
                 population=eccs.population.name,
@@ -123,7 +128,10 @@ class Microgrid(Market[MicrogridSettings]):
                 curtailment_income=eccs.curtailment_income.sum(),
                 hvac_cost=eccs.hvac_kw.sum() * dno.day_ahead_per_mwh * mwh_per_kw,
                 curtailed_kwh=eccs.curtailed_kw.sum() * now.hours,
-                shortage_kwh=mgo.shortage_kw * now.hours * eccs.address.size / mgo.households.count,
+                shortage_kwh=mgo.shortage_kw * now.hours * share,
+                rebound_kwh=rebound_kw.sum() * now.hours,
+                relief_kwh=relief_kw * now.hours * share,
+                discomfort_c_h=np.abs(eccs.indoor_c - eccs.setpoint_c).sum() * now.hours,
             )
         owed = np.add(*self._costs(dno.purchased_kw, drawn_kw, now))
         bought_kwh = dno.purchased_kw * now.hours * bool(self.model.closer)
@@ -137,6 +145,14 @@ class Microgrid(Market[MicrogridSettings]):
             price = dno.buy_price_per_mwh if mgo.shortage_kw else dno.sell_price_per_mwh
         informed = not np.isnan(mgo.buy_price_per_mwh)
         record_plain_prices(self.model, self.name, np.array([mgo.bus]), price, informed)
+
+    def _relief_kw(self, now: Conditions) -> float:
+        """How much less the households lack than if none had curtailed. Rebound is negative."""
+        short_kw = spared_kw = 0.0
+        for eccs in self.model.playing(Resident):
+            short_kw += (eccs.power_kw - self.mgo.orders.of(eccs.address, now.slot)).sum()
+            spared_kw += (eccs.uncurtailed_hvac_kw - eccs.hvac_kw).sum()
+        return max(short_kw + spared_kw, 0.0) - max(short_kw, 0.0)
 
     def _costs(self, purchased_kw: Any, net_kw: Any, now: Conditions) -> tuple[Floats, Floats]:
         dno, short_kw = self.dno, net_kw - purchased_kw

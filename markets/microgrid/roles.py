@@ -37,7 +37,10 @@ class Resident(Customer):
     purchased_kw: Any
     curtailed_kw: Any
     curtailment_income: Any
+    indoor_c: Any
+    setpoint_c: Any
     hvac_kw: Any
+    uncurtailed_hvac_kw: Any
     playing: Any
     """Whether it offers in this round's game."""
 

@@ -18,7 +18,7 @@ def column(value):
 def random_home(rng, slots=12):
     rooms = Rooms(column(rng.uniform(1.5, 2.5)), column(0.2), column(2))
     band_c = rng.uniform([19.5, 23, 26], [22, 25, 28.5])
-    home = hvac_plan.Homes(rooms, column(0.75), column(3), *map(column, band_c))
+    home = hvac_plan.Homes(rooms, column(0.75), column(3), *map(column, band_c), column(1))
     outlook = hvac_plan.Outlook(rng.uniform(15, 110, slots), rng.uniform(28, 36, slots), 0.5)
     return home, column(rng.uniform(25, 28)), outlook, rng.choice([0.0, 1.0])
 
@@ -29,6 +29,32 @@ def test_the_hvac_plan_is_within_one_percent_of_its_milp(seed):
     plan = hvac_plan.plan_with(*problem, hvac_plan.best_slopes(*problem))
     optimum = reference.hvac_plan_cost(problem[0], problem[1].item(), *problem[2:])
     assert optimum * 0.9999 <= plan.objective[0] <= optimum * 1.01
+
+
+def random_day(rng):
+    """96 quarters of an hour, with hourly prices and a night on which units cycle."""
+    home, initial_c, _, weight = random_home(rng)
+    swing = np.cos((np.arange(96) / 4 - rng.uniform(13, 19)) * np.pi / 12)
+    prices = (50 + rng.uniform(5, 35) * swing[::4] + rng.normal(0, 6, 24)).repeat(4)
+    return home, initial_c, hvac_plan.Outlook(prices, rng.uniform(27, 32) + 5 * swing, 0.25), weight
+
+
+def gap_to_brute_force(problem, points):
+    """Against even and crowded grids of slopes, simulated apart from the planner."""
+    home, initial_c, outlook, weight = problem
+    slopes = hvac_plan.best_slopes(*problem)
+    found = hvac_plan.plan_with(*problem, slopes).objective[0]
+    day = home, initial_c.item(), outlook, weight
+    assert found == pytest.approx(reference.hvac_plan_costs(*day, *slopes.T).item())
+    shares = np.append(np.linspace(0, 1, points // 2), np.geomspace(1e-3, 1, points // 2))
+    below, above = hvac_plan.steepest_slopes(home, outlook)[0]
+    costs = reference.hvac_plan_costs(*day, *np.meshgrid(below * shares, above * shares))
+    return found / costs.min() - 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_hvac_plan_of_96_slots_is_within_one_percent_of_brute_force(seed):
+    assert gap_to_brute_force(random_day(np.random.default_rng(seed)), 300) < 0.01
 
 
 def test_the_setpoint_follows_the_characteristic_and_saturates():

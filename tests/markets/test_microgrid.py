@@ -5,6 +5,7 @@ from checks import assert_sound, forged_failures
 
 import gridbazaar
 from gridbazaar import InputError
+from gridbazaar.markets.microgrid.game import Stakes
 
 SMALL = {f"agents.{name}.count": 6 for name in ("flexible", "semi_flexible", "inflexible")}
 SMALL |= {"markets.microgrid.history_days": 40}
@@ -61,14 +62,84 @@ def test_the_three_prices_by_hand(microgrid, tmp_path):
     assert dno.sell_price_per_mwh.tolist() == [10, 30, 30, 30, -3, -3]
 
 
-def test_curtailment_warms_the_house_and_the_load_rebounds(day, microgrid):
-    without = microgrid(markets__microgrid__curtailment=False)
+@pytest.fixture(scope="module")
+def without(tmp_path_factory):
+    overrides = SMALL | {"markets.microgrid.curtailment": False}
+    return gridbazaar.run("microgrid", tmp_path_factory.mktemp("without"), overrides)
+
+
+def totals(run):
+    return run.table("history_ecc").groupby("round").sum(numeric_only=True)
+
+
+def test_curtailment_warms_the_house_and_the_load_rebounds(day, without):
     assert without.table("games").empty
-    with_it, without = (run.table("history_ecc").groupby("round").sum() for run in (day, without))
-    last = with_it.index[with_it.curtailed_kw > 0].max()
-    assert with_it.indoor_c[last] > without.indoor_c[last] + 1
-    assert with_it.hvac_kw[last + 1 :].sum() > 1.1 * without.hvac_kw[last + 1 :].sum()
+    with_it, without = totals(day), totals(without)
+    most = with_it.curtailed_kw.idxmax()
+    assert with_it.indoor_c[most] > without.indoor_c[most] + 1
+    calm = with_it.curtailed_kw == 0
+    assert with_it.hvac_kw[calm].sum() > 1.02 * without.hvac_kw[calm].sum()
     assert without.hvac_kw.values == pytest.approx(without.planned_hvac_kw.values)
+
+
+def test_all_that_is_paid_for_is_below_the_plan(day):
+    paid = day.table("history_ecc").query("curtailed_kw > 0")
+    assert len(paid) > 50
+    assert (paid.planned_hvac_kw - paid.hvac_kw >= paid.curtailed_kw - 1e-9).all()
+
+
+def test_power_that_a_cool_day_makes_needless_is_not_paid_for(microgrid):
+    error = {"kind": "forecast_error", "start": 0, "outdoor_bias_c": 4.0}
+    runs = [
+        microgrid(**EVENING, disturbances={"error": error}, markets__microgrid__curtailment=on)
+        for on in (True, False)
+    ]
+    with_it, without = (run.table("history_ecc") for run in runs)
+    paid = with_it.curtailed_kw > 0
+    assert paid.any()
+    assert ((without.hvac_kw - with_it.hvac_kw)[paid] >= with_it.curtailed_kw[paid] - 1e-9).all()
+
+
+def test_the_market_adds_no_shortage_and_its_relief_is_that_against_a_day_without(day, without):
+    assert day.summary["shortage_kwh"] == pytest.approx(without.summary["shortage_kwh"])
+    after, before = totals(day), totals(without)
+    left_kwh = [
+        (each.power_kw - each.purchased_kw).clip(lower=0).sum() / 4 for each in (before, after)
+    ]
+    assert day.summary["net_relief_kwh"] == pytest.approx(left_kwh[0] - left_kwh[1])
+    assert 0 < day.summary["net_relief_kwh"] < day.summary["curtailed_kwh"]
+    spared_kwh = (before.hvac_kw - after.hvac_kw).sum() / 4
+    assert day.summary["curtailed_kwh"] - day.summary["rebound_kwh"] == pytest.approx(spared_kwh)
+
+
+def test_households_do_not_switch_in_step(simulate):
+    many = {f"agents.{name}.count": 30 for name in ("flexible", "semi_flexible", "inflexible")}
+    flat = {"prices__source": 50.0, "weather__source": 30.0, "markets__microgrid__history_days": 1}
+    hvac_kw = totals(simulate("microgrid", **many, **flat, time__rounds=24)).hvac_kw[12:]
+    holding_kw = 90 * (30 - 24) / 5 / 2
+    assert hvac_kw.values == pytest.approx(holding_kw, rel=0.25)
+
+
+def test_cooling_the_rooms_down_at_the_start_is_no_shortage(without):
+    first = totals(without)[:4]
+    assert first.hvac_kw.mean() > 18
+    assert without.history("mgo").shortage_kw[:4].sum() < 0.15 * first.hvac_kw.sum()
+
+
+def test_a_household_imagines_the_same_rivals_whoever_else_plays():
+    def imagined(leaver):
+        model = gridbazaar.build("microgrid", SMALL | {"time.rounds": 1})
+        homes = list(model.agents.select(lambda a: a.agent_id.startswith("flexible")))
+        if leaver:
+            homes[0].remove()
+        model.step()
+        whole, model.acting = homes[1].population.whole, True
+        whole.playing = True
+        whole._imagine_rivals(Stakes(10.0, 60.0, 100, 0.05), model.now)
+        return whole._rivals_kw[-5:]
+
+    assert (imagined(leaver=True) == imagined(leaver=False)).all()
+    assert np.unique(imagined(leaver=False).sum(axis=1)).size == 5
 
 
 def test_the_baselines_cost_more_and_hold_the_same_households(day, microgrid):
@@ -125,6 +196,21 @@ def test_a_run_over_midnight_plans_each_day_and_ends_every_task(microgrid):
     assert np.unique(run.table("tasks").wake_round >= 9).size == 2
 
 
+def test_in_a_day_from_six_an_evening_task_waits_for_the_cheap_night(microgrid):
+    run = microgrid(
+        time={"start": "2022-07-10T06:00:00-05:00", "rounds": 24, "step_minutes": 60},
+        time__day_starts_hour=6,
+        agents__flexible__slack_hours=24,
+        agents__flexible__appliances__electric_vehicle__wake_hour=[12, 13],
+    )
+    assert run.table("messages", where={"step": "day-ahead orders"})["round"].max() == 0
+    tasks = run.table("tasks").query("appliance == 'electric_vehicle' and wake_round == 12")
+    assert len(tasks) == 6
+    assert (tasks.finished_round >= 21).all()
+    with pytest.raises(InputError, match="needs a microgrid as the only market"):
+        gridbazaar.build("lem", {"time.day_starts_hour": 6})
+
+
 @pytest.mark.parametrize(
     ("key", "value", "cause"),
     [
@@ -151,6 +237,12 @@ def test_the_audit_finds_forgeries(day, tmp_path):
         "Tasks end by their deadline": ("tasks", "round > 0", {"deadline_round": -1}),
         "Tasks get their energy": ("tasks", "round > 0", {"delivered_kwh": 0.1}),
         "Tasks account for the appliances": ("history_ecc", "round == 9", {"appliance_kw": 1}),
+        "Curtailment is below the plan": ("history_ecc", "round > 0", {"planned_hvac_kw": -0.1}),
+        "Baselines follow the thermostat": (
+            "history_ecc",
+            "round == 3",
+            {"uncurtailed_hvac_kw": 0.1},
+        ),
         "Households add up": ("history_ecc", "round == 3", {"pv_kw": 1}),
         "Nobody curtails at a loss": ("history_ecc", "round > 0", {"discomfort": 0.01}),
         "Bills follow the two settlements": ("history_ecc", "round == 3", {"purchased_kw": 1}),
