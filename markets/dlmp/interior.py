@@ -23,6 +23,7 @@ from gridbazaar.markets.dlmp.problem import BINDING_MW, Dispatch, Optimum
 _BOTH_ENDS = np.array([[1.0], [-1.0]])
 _TO_BOUNDARY = 0.995
 _LONGEST_STEP_PU = 0.2
+_SLOW = 50  # iterations
 _WATCHED_SHARE, _WATCHED_PU = 0.05, 0.005
 # A block at exactly its price would be approached only slowly, so trading gets this much more.
 _LEAN_PER_MWH = TICK_PER_MWH / 2000
@@ -96,16 +97,18 @@ class _Search:
         shares = np.where(gain > 0, [1 - near, near], [near, 1 - near])
         self._boxes = _Boxes(size_mw * shares, gap_per_mwh / shares, size_mw)
         self._typical_mw = size_mw.mean() if steps.size else 1e-3
-        self._spare_steps = 8
+        self._taken, self._spare_steps = 0, 8
         self._observe()
 
     def result(self) -> tuple[Dispatch, Floats] | None:
         """The solved dispatch and its shadow prices, if the search has reached the optimum."""
         problem, boxes, count = self._problem, self._boxes, self._steps.size
         off_the_end = boxes.distance[:, :count] > RESIDUE_MW / 2
+        # Among prices near the ceiling, rounding can keep a search from ever getting that close.
+        slack = 1e-10 * np.abs(self._prices).max() if self._taken >= _SLOW else 0.0
         if boxes.weight.size and (
-            self._gap_per_mwh > 1e-9
-            or (boxes.force[:, :count] * off_the_end).max(initial=0.0) > _LEAN_PER_MWH / 2
+            self._gap_per_mwh > 1e-9 + slack
+            or (boxes.force[:, :count] * off_the_end).max(initial=0.0) > _LEAN_PER_MWH / 2 + slack
         ):
             return None
         curves, ceiling = problem.curves, problem.ceiling_per_mwh
@@ -128,6 +131,7 @@ class _Search:
     def advance(self) -> bool:
         """One of Mehrotra's steps, which first predicts and then corrects. False if it is stuck."""
         boxes, count = self._boxes, self._steps.size
+        self._taken += 1
         pressure = boxes.force / boxes.distance
         self._stiffness = pressure.sum(axis=0)
         self._stiffness[:count] += self._slope
