@@ -132,6 +132,11 @@ class TCLAggregator(Peer):
             reports.total("rated_kw")[0], 1e-9
         )
         self._virtual, self._charge_kwh = reports.battery(), float(reports.total("charge_kwh")[0])
+        virtual, hours = self._virtual, horizon.slot_hours
+        self.p_min_mw = -np.asarray(virtual.discharge_kw)[0] / 1000
+        self.p_max_mw = np.asarray(virtual.charge_kw)[0] / 1000
+        self.soc_max = np.asarray(virtual.most_kwh)[0] / 1000 / hours
+        self.soc, self.alpha = self._charge_kwh / 1000 / hours, virtual.retention
 
     def known_wholesale_per_mwh(self, now: Conditions) -> float:
         return float(self._wholesale_per_mwh[0])
@@ -164,10 +169,6 @@ class TCLAggregator(Peer):
         """Eqs. 18-19."""
         settings, (slots, hours) = self.settings, (self._horizon.slots, self._horizon.slot_hours)
         virtual, charge_kwh = self._virtual, self._charge_kwh
-        self.p_min_mw = -np.asarray(virtual.discharge_kw)[0] / 1000
-        self.p_max_mw = np.asarray(virtual.charge_kw)[0] / 1000
-        self.soc_max = np.asarray(virtual.most_kwh)[0] / 1000 / hours
-        self.soc, self.alpha = charge_kwh / 1000 / hours, virtual.retention
         self.expected_per_mwh = self.decide("expected_prices", post.now, Numbers(size=slots))
         builder = Builder(slots, hours)
         builder.add(
@@ -188,6 +189,10 @@ class TCLAggregator(Peer):
         plan = plan_around(self.programme, trade_mw)
         self._adopt(self.programme.by_name_kw(plan.x), now)
         return plan
+
+    def keep_to_plan(self, now: Conditions) -> None:
+        done = self._horizon.slots_per_round
+        self._adopt({name: kw[done:] for name, kw in self._plan_kw.items()}, now)
 
     def stay_idle(self, now: Conditions) -> None:
         self._adopt(dict.fromkeys(self.programme.names, np.zeros(self._horizon.slots)), now)

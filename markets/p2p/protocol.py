@@ -39,7 +39,7 @@ P2P_COSTS = Table(
         ROUND,
         MARKET,
         Column("cost", "float", "Generation, contract purchases and delivery in this round"),
-        Column("planned_cost", "float", "The same for the whole horizon, as planned"),
+        Column("planned_cost", "float", "The same for the whole horizon of the plan in force"),
         Column("switch_count_variance", "float", "Over all TCLs, at the end of the round"),
     ),
 )
@@ -58,6 +58,8 @@ class P2PSettings(NegotiationSettings):
     """The length of a trading slot."""
     horizon_slots: int = Field(24, ge=1, le=288)
     """How many slots each plan covers."""
+    replan_minutes: int | None = Field(None, ge=1)
+    """How long a plan and its trades are followed; by default one round."""
     distances: list[DistanceSettings] = []
     """For a pair that is not listed, the resistance between their buses decides."""
 
@@ -68,6 +70,8 @@ class PeerMarket(Market[P2PSettings]):
     tables = (TRADES, ITERATION_PRICES, P2P_COSTS, TCL_MINUTES, TCL_BIDS)
     needs, steers, control_minutes = (Peer, MainGrid), (Peer, Switcher), 1
     _last: Trades | None
+    _first = 0
+    """The slot of the plan in force at which this round begins."""
 
     def __init__(self, name: str, settings: P2PSettings, model: Model) -> None:
         super().__init__(name, settings, model)
@@ -110,6 +114,15 @@ class PeerMarket(Market[P2PSettings]):
         )
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
+        self._first += self._horizon.slots_per_round
+        followed_minutes = self._first * self._horizon.slot_minutes
+        if self._last is not None and followed_minutes < (self.settings.replan_minutes or 0):
+            for each in self._aggregators:
+                each.keep_to_plan(now)
+        else:
+            yield from self._plan(now)
+
+    def _plan(self, now: Conditions) -> Iterator[Step | Repeat]:
         yield Step("problems", Peer.state_problem)
         programmes = [each.programme for each in self._aggregators]
         self._negotiation = negotiation = Negotiation(
@@ -121,6 +134,7 @@ class PeerMarket(Market[P2PSettings]):
             self._terms,
             self._opening(),
         )
+        self._first = 0
         yield from negotiation.steps()
         self._last, agreed = negotiation.nominated, negotiation.registry.trades
         counted_on = zip(self._aggregators, negotiation.counted_on_mw, strict=True)
@@ -149,7 +163,8 @@ class PeerMarket(Market[P2PSettings]):
 
         With a real-time market the DSO is the other side of the contracts, at the true DLMP.
         """
-        model, peers, slots = self.model, self._aggregators, slice(self._horizon.slots_per_round)
+        model, peers = self.model, self._aggregators
+        slots = slice(self._first, self._first + self._horizon.slots_per_round)
         income, delivery = self._negotiation.record_trades(slots, self._horizon.slot_hours)
         traded_kw = 1000 * self._negotiation.registry.trades.bought_mw[:, :, slots].sum(axis=1)
         buses = model.agent_buses[self._peers.numbers]
@@ -191,12 +206,12 @@ class PeerMarket(Market[P2PSettings]):
         self._last = None
 
     def _opening(self) -> Trades:
-        """Each starts from its own last plan, moved on by a round, or from its contract price."""
+        """Each starts from its own last plan, moved on to now, or from its contract price."""
         if self._last is None:
             prices = np.vstack([each.expected_per_mwh for each in self._aggregators])
             return Trades(np.zeros_like(self._terms.delivery_per_mw2_h), prices)
         horizon = self._horizon
-        later = np.minimum(np.arange(horizon.slots) + horizon.slots_per_round, horizon.slots - 1)
+        later = np.minimum(np.arange(horizon.slots) + self._first, horizon.slots - 1)
         return Trades(self._last.bought_mw[:, :, later], self._last.price_per_mwh[:, later])
 
     def _checked_horizon(self) -> Horizon:
@@ -208,4 +223,15 @@ class PeerMarket(Market[P2PSettings]):
             )
         if settings.horizon_slots * settings.slot_minutes < minutes:
             raise InputError("horizon_slots: the horizon is shorter than a round. Raise it.")
+        replan_minutes = settings.replan_minutes or minutes
+        if replan_minutes % minutes:
+            raise InputError(
+                f"replan_minutes: {replan_minutes} is not a whole number of rounds of {minutes} "
+                "minutes. Change one of them."
+            )
+        if replan_minutes > settings.horizon_slots * settings.slot_minutes:
+            raise InputError(
+                f"replan_minutes: a plan covers less than {replan_minutes} minutes. Lower it, or "
+                "raise horizon_slots."
+            )
         return Horizon(settings.horizon_slots, settings.slot_minutes, minutes)

@@ -88,6 +88,9 @@ class Peer(Aggregator):
     def plan_around(self, trade_mw: Floats, now: Conditions) -> Plan:
         """Plan the horizon, given its net trade, and follow that plan."""
 
+    def keep_to_plan(self, now: Conditions) -> None:
+        """Go on to the next round of the plan that it has."""
+
     def stay_idle(self, now: Conditions) -> None:
         """With no plan there is no generation, and its devices keep their baseline."""
 
