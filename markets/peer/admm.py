@@ -75,8 +75,10 @@ class ADMM:
                 continue
             self._thoughts[i] += 1
             anchor_mw = self._anchor_mw[i].sum(axis=0)
+            own, price = self._programmes[i], self.latest.price_per_mwh[i]
             other = Responder(
-                settle_modes(self._programmes[i], anchor_mw, self._stiffness), self._stiffness
+                settle_modes(own, own.need_mw(self.plans[i]), self._stiffness, price),
+                self._stiffness,
             )
             if (
                 overlapping

@@ -70,11 +70,14 @@ def plan_around(programme: Programme, trade_mw: Floats) -> Plan:
     return plan
 
 
-def settle_modes(own: Programme, anchor_mw: Floats, stiffness: float | None) -> Programme:
+def settle_modes(
+    own: Programme, anchor_mw: Floats, stiffness: float | None, price_per_mwh: Floats | None = None
+) -> Programme:
     """The programme with one of each exclusive pair barred, as a MILP finds best.
 
-    The need is drawn to the anchor as in `Responder`, or held there if there is no stiffness.
-    Squares are replaced by their tangents.
+    The need is paid for at the price, and drawn to the anchor as in `Responder`, or held there if
+    there is no stiffness. Squares are replaced by their tangents, which are dense only near the
+    anchor: give the present need and price, or the MILP sees a price that is tens of percent off.
     """
     size, slots, pairs = own.cost.size, own.slots, len(own.exclusive)
     curved = np.flatnonzero(own.curvature > 2 * TIE_BREAK)
@@ -98,8 +101,9 @@ def settle_modes(own: Programme, anchor_mw: Floats, stiffness: float | None) -> 
     rows.append([pick[second], None, None, sparse.diags_array(own.upper[second])])
     row_upper = np.concatenate([*upper, np.zeros(pairs), own.upper[second]])
     extra = curved.size + slots
+    cost = own.cost if price_per_mwh is None else own.cost + price_per_mwh @ own.need
     solution = Linear(
-        np.concatenate([own.cost, np.ones(extra), np.zeros(pairs)]),
+        np.concatenate([cost, np.ones(extra), np.zeros(pairs)]),
         sparse.block_array(
             [[None if b is None else sparse.coo_array(b) for b in row] for row in rows]
         ),
