@@ -159,6 +159,8 @@ class HubMarket(Market[HubMarketSettings]):
             yield Step("distances", desk.send_distances, Bargainer.read_distances)
             yield from trading.agree()
             yield Step("net loads", partial(Bargainer.send_net_load, to=dso), desk.reconfigure)
+            if any((earlier == desk.switching.topologies).all() for earlier in seen[:-1]):
+                desk.keep_if_as_good(passes[-1].switching)
             topologies = desk.switching.topologies
             changed = int((topologies != seen[-1]).any(axis=1).sum())
             hub_cost = sum(hub.costs[-1] for hub in trading.hubs)

@@ -32,6 +32,8 @@ class SwitchingSettings(Settings):
     """If false, the network keeps its topology."""
     max_switchings: int = Field(8, ge=0)
     """The most lines that may change state before an hour; moving one open point takes two."""
+    tolerance_loss_share: float = Field(1e-4, ge=0)
+    """The DSO does not go back to an earlier pass's topologies to save less than this share."""
     reconfigure_method: Literal["fast", "cone"] = "fast"
     """`cone` is the paper's model, solved hour by hour in SCIP."""
     cone_time_limit_s: float = Field(600.0, gt=0)
@@ -104,15 +106,36 @@ class SwitchingDesk:
 
     def loss_cost(self) -> float:
         """Eq. 47, of the present plan."""
-        losses_mw = []
-        for topology, load_mva in zip(self.switching.topologies, self._loads_mva(), strict=True):
-            grid = self._limits(topology).grid
+        return self._assess(self.switching)[0]
+
+    def keep_if_as_good(self, announced: Switching) -> None:
+        """Stay with the topologies that the hubs have traded on, if a change gains next to nothing.
+
+        Two that nearly tie can each draw the trades that favour the other, without end.
+        """
+        if self.switching.status == "strategy":
+            return
+        (cost, passed), (least, needed) = self._assess(announced), self._assess(self.switching)
+        if (
+            abs(cost - least) < self._settings.tolerance_loss_share * abs(least)
+            and passed <= needed
+        ):
+            self.switching = announced
+
+    def _assess(self, switching: Switching) -> tuple[float, float]:
+        """The cost of losses, and about how many MW pass the limits, at the latest loads."""
+        losses_mw, passed_mw = [], 0.0
+        for topology, load_mva in zip(switching.topologies, self._loads_mva(), strict=True):
+            limits = self._limits(topology)
+            grid = limits.grid
             try:
                 flow = solve_flow(grid, grid.by_node(load_mva))
             except PowerFlowError as error:
                 raise ClearingError(str(error)) from None
             losses_mw.append(flow.import_mva.real.sum() - load_mva.real.sum())
-        return float(self._prices_per_mwh @ losses_mw)
+            if (excess := limits.excess(flow).clip(min=0)).any():
+                passed_mw += float(excess @ limits.mw_per_unit)
+        return float(self._prices_per_mwh @ losses_mw), passed_mw
 
     def switch(self, hour: int) -> int:
         """Put the hour's topology into effect. Returns how many lines changed."""
