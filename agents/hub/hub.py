@@ -82,19 +82,19 @@ class EnergyHub(Bargainer):
         )
         self.programme = own = self._programme(day, self.expected_per_mwh, gas_per_mwh)
         self._plans = [plan_around(own, np.zeros(own.slots)).x]
-        self.costs, self._traded_in = [own.cost_of(self._plans[0])], set[int]()
+        self.costs, self._bought_mw = [own.cost_of(self._plans[0])], dict[int, Floats]()
 
     def read_distances(self, post: Post) -> None:
         if distances := post.heard(Distances, self):
             self.mw_per_mw2 = distances.mw_per_mw2[-1]
 
-    def plan_trading(self, counted_on_mw: Floats, holds_mw: Floats, delivery: float) -> None:
-        """Whatever it counted on, it will import what the trades that hold leave it short of."""
-        own = self.programme
-        x = plan_around(own, counted_on_mw).x
+    def plan_trading(self, bought_mw: Floats, delivery: float) -> None:
+        """It will import whatever it has sold and cannot supply."""
+        own, trade_mw = self.programme, bought_mw.sum(axis=0)
+        x = plan_around(own, trade_mw).x
         import_mw = own.by_name_kw(x)["import"] / 1000
-        more_mw = (own.need_mw(x) + import_mw - holds_mw).clip(min=0) - import_mw
-        self._traded_in.add(len(self._plans) - 1)
+        more_mw = (own.need_mw(x) + import_mw - trade_mw).clip(min=0) - import_mw
+        self._bought_mw[len(self._plans) - 1] = bought_mw
         self._plans.append(x)
         self.costs.append(float(delivery + own.cost_of(x) + self.expected_per_mwh @ more_mw))
 
@@ -112,10 +112,13 @@ class EnergyHub(Bargainer):
         post.send(Schedule(self.address, to, np.array([self.planned_kw(len(self._plans) - 2)])))
 
     def send_claim(self, post: Post, to: int, attempt: int) -> None:
-        if attempt in self._traded_in:
+        if attempt in self._bought_mw:
             self._claimed, cost = attempt, np.array([self.costs[1 + attempt]])
             gain = self.decide("claimed_gain", post.now, Numbers())
-            post.send(Claim(self.address, to, cost + gain, cost))
+            bought_kw, net_kw = 1000 * self._bought_mw[attempt], self.planned_kw(attempt)
+            post.send(
+                Claim(self.address, to, cost + gain, cost, bought_kw[None], np.array([net_kw]))
+            )
 
     def follow_deal(self, post: Post) -> None:
         """A hub that does not hear of the deal keeps to its latest plan."""

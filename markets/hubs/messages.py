@@ -16,11 +16,16 @@ class Distances(Message):
 
 @dataclass(frozen=True)
 class Claim(Message):
-    """What the day costs the sender without its trades and with them, before any payment."""
+    """What the day costs the sender without its trades and with them, before any payment.
+
+    The second rests on the trades that it counts on, by partner and hour, and on its net load.
+    """
 
     kind = "claim"
     cost_alone: Floats
     cost_trading: Floats
+    bought_kw: Floats
+    net_kw: Floats
 
 
 @dataclass(frozen=True)

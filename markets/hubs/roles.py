@@ -28,8 +28,8 @@ class Bargainer(Party):
     def read_distances(self, post: Post) -> None:
         """Set `mw_per_mw2`."""
 
-    def plan_trading(self, counted_on_mw: Floats, holds_mw: Floats, delivery: float) -> None:
-        """Plan this pass around its net trade."""
+    def plan_trading(self, bought_mw: Floats, delivery: float) -> None:
+        """Plan this pass around the trades that it counts on, by partner and hour."""
 
     def stay_out(self) -> None:
         """Keep to its plan alone in this pass."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints
+from gridbazaar.environment.clock import Day
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.market import Repeat, Step
@@ -72,10 +73,10 @@ class HubTrading:
             busy = most_mw >= max(IDLE_MW, IDLE_SHARE * most_mw.max())
             if busy.all():
                 attempt = _Attempt(negotiation, traders)
-                delivery = negotiation.terms.delivery_per_h(bought_mw).sum(axis=(1, 2))
+                counted_mw = negotiation.counted_on_mw
+                delivery = negotiation.terms.delivery_per_h(counted_mw).sum(axis=(1, 2))
                 for i, row in enumerate(traders):
-                    own = negotiation.counted_on_mw[i], bought_mw[i].sum(axis=0), delivery[i]
-                    self.hubs[row].plan_trading(*own)
+                    self.hubs[row].plan_trading(counted_mw[i], delivery[i])
                 break
             traders = traders[busy]
         for row in np.setdiff1d(np.arange(len(self.hubs)), attempt.traders):
@@ -86,15 +87,14 @@ class HubTrading:
         """The deal is off if a trader's claim is missing, or if there is nothing to share."""
         attempt, journal = self._attempts[chosen], self._manager.model.journal
         claim, holds = post.heard(Claim, self._manager), np.full(len(self.hubs), -1)
-        if (
-            claim
-            and len(claim) == attempt.traders.size
-            and claim.cost_trading.sum() < claim.cost_alone.sum()
-        ):
-            self._deal = attempt
-            self.holds = holds[attempt.traders] = chosen
-            self._payments[attempt.traders] = nash_payments(claim.cost_alone, claim.cost_trading)
-        elif attempt.negotiation:
+        traders, unforeseen = attempt.traders, np.zeros(len(self.hubs))
+        if claim and attempt.negotiation and len(claim) == traders.size:
+            more = self._unforeseen_cost(claim, attempt.negotiation, post.now.day)
+            if (cost := claim.cost_trading + more).sum() < claim.cost_alone.sum():
+                self._deal, unforeseen[traders] = attempt, more
+                self.holds = holds[traders] = chosen
+                self._payments[traders] = nash_payments(claim.cost_alone, cost)
+        if attempt.negotiation and not self._deal:
             journal.event(
                 "deal_off", "a claim was missing or the trades gain nothing; hubs stand alone"
             )
@@ -102,7 +102,7 @@ class HubTrading:
             BARGAINS,
             agent_id=self.addresses,
             cost_alone=np.array([hub.costs[0] for hub in self.hubs]),
-            cost_trading=np.array([hub.costs[1 + self.holds] for hub in self.hubs]),
+            cost_trading=np.array([hub.costs[1 + self.holds] for hub in self.hubs]) + unforeseen,
             payment=self._payments,
         )
         post.send(Deal(self._manager.address, self.addresses, holds, self._payments))
@@ -119,6 +119,17 @@ class HubTrading:
             terms[0, traders], terms[2] = 1000 * bought_mw[:, :, hour].sum(axis=1), self._payments
             _, terms[1, traders] = negotiation.record_trades(slice(hour, hour + 1), hours)
         return dict(zip(self.addresses.tolist(), terms.T, strict=True))
+
+    def _unforeseen_cost(self, claim: Claim, negotiation: Negotiation, day: Day) -> Floats:
+        """What the registered trades add to each claim, which is nothing if they were confirmed."""
+        price_per_mwh = self._manager.model.environment.day_ahead_per_mwh(day)
+
+        def bill(bought_mw: Floats) -> Floats:
+            import_mw = (claim.net_kw / 1000 - bought_mw.sum(axis=1)).clip(min=0)
+            delivery = negotiation.terms.delivery_per_h(bought_mw).sum(axis=(1, 2))
+            return np.asarray(import_mw @ price_per_mwh + delivery)
+
+        return bill(negotiation.registry.trades.bought_mw) - bill(claim.bought_kw / 1000)
 
     def _negotiation(self, traders: Ints) -> Negotiation:
         settings, hubs = self._settings, [self.hubs[row] for row in traders]

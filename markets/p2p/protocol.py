@@ -18,7 +18,7 @@ from gridbazaar.kernel.market import Market, Repeat, Step
 from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.population import Population, addresses
 from gridbazaar.kernel.settings import Settings
-from gridbazaar.kernel.tables import MARKET
+from gridbazaar.kernel.tables import AGENT, MARKET
 from gridbazaar.markets.fleets import join_fleet, refuse_to_abandon_fleet
 from gridbazaar.markets.p2p.roles import TCL_BIDS, TCL_MINUTES, Peer, Switcher
 from gridbazaar.markets.peer.negotiation import (
@@ -43,6 +43,24 @@ P2P_COSTS = Table(
         Column("switch_count_variance", "float", "Over all TCLs, at the end of the round"),
     ),
 )
+P2P_PLANS = Table(
+    "p2p_plans",
+    "Each aggregator's plan, entered in the round in which it was made",
+    (
+        ROUND,
+        Column("slot", "int", "Counted from the start of that round"),
+        AGENT,
+        Column("load_kw", "float", "Its fixed load and its TCLs' baseline"),
+        Column("charging_kw", "float", "Into its battery, virtual or real"),
+        Column("generator_kw", "float", "Its generator's output"),
+        Column("contract_kw", "float", "From the main grid"),
+        Column("traded_kw", "float", "Bought from peers, less sold to them, as registered"),
+        Column("delivery_cost", "float", "Of what it buys from peers in the slot"),
+        Column("contract_price_per_mwh", "float", "The price that it expects from the main grid"),
+        Column("price_per_mwh", "float", "Its trading price"),
+    ),
+    detail="history",
+)
 
 
 class DistanceSettings(Settings):
@@ -59,7 +77,7 @@ class P2PSettings(NegotiationSettings):
     horizon_slots: int = Field(24, ge=1, le=288)
     """How many slots each plan covers."""
     replan_minutes: int | None = Field(None, ge=1)
-    """How long a plan and its trades are followed; by default one round."""
+    """A plan is followed for the rounds that fit in this and in its horizon; by default one."""
     distances: list[DistanceSettings] = []
     """For a pair that is not listed, the resistance between their buses decides."""
 
@@ -67,7 +85,7 @@ class P2PSettings(NegotiationSettings):
 class PeerMarket(Market[P2PSettings]):
     kind = "p2p"
     settings_class = P2PSettings
-    tables = (TRADES, ITERATION_PRICES, P2P_COSTS, TCL_MINUTES, TCL_BIDS)
+    tables = (TRADES, ITERATION_PRICES, P2P_COSTS, P2P_PLANS, TCL_MINUTES, TCL_BIDS)
     needs, steers, control_minutes = (Peer, MainGrid), (Peer, Switcher), 1
     _last: Trades | None
     _first = 0
@@ -114,9 +132,10 @@ class PeerMarket(Market[P2PSettings]):
         )
 
     def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
-        self._first += self._horizon.slots_per_round
-        followed_minutes = self._first * self._horizon.slot_minutes
-        if self._last is not None and followed_minutes < (self.settings.replan_minutes or 0):
+        horizon = self._horizon
+        self._first += horizon.slots_per_round
+        lasts = min((self.settings.replan_minutes or 0) // horizon.slot_minutes, horizon.slots)
+        if self._last is not None and self._first + horizon.slots_per_round <= lasts:
             for each in self._aggregators:
                 each.keep_to_plan(now)
         else:
@@ -137,13 +156,29 @@ class PeerMarket(Market[P2PSettings]):
         self._first = 0
         yield from negotiation.steps()
         self._last, agreed = negotiation.nominated, negotiation.registry.trades
-        counted_on = zip(self._aggregators, negotiation.counted_on_mw, strict=True)
+        counted_on = zip(self._aggregators, negotiation.counted_on_mw.sum(axis=1), strict=True)
         plans = [each.plan_around(trade_mw, now) for each, trade_mw in counted_on]
         own_prices = [plan.price_per_mwh for plan in plans]
         self._price = np.where(np.isnan(agreed.price_per_mwh), own_prices, agreed.price_per_mwh)
         rates = sum(own.value(plan.x) for own, plan in zip(programmes, plans, strict=True))
-        rates += self._terms.delivery_per_h(agreed.bought_mw).sum()
+        delivery_per_h = self._terms.delivery_per_h(agreed.bought_mw).sum(axis=1)
+        rates += delivery_per_h.sum()
         self._planned_cost = rates * self._horizon.slot_hours
+        for i, (each, own) in enumerate(zip(self._aggregators, programmes, strict=True)):
+            plan_kw = own.by_name_kw(plans[i].x)
+            self.model.journal.add(
+                P2P_PLANS,
+                slot=np.arange(own.slots),
+                agent_id=each.address,
+                load_kw=1000 * own.base_need_mw,
+                charging_kw=plan_kw["store_in"] - plan_kw["store_out"],
+                generator_kw=plan_kw["generator"],
+                contract_kw=plan_kw["contract"],
+                traded_kw=1000 * agreed.bought_mw[i].sum(axis=0),
+                delivery_cost=delivery_per_h[i] * self._horizon.slot_hours,
+                contract_price_per_mwh=each.expected_per_mwh,
+                price_per_mwh=self._price[i],
+            )
 
     def abandon(self, now: Conditions) -> None:
         self._negotiation.cancel()
@@ -223,15 +258,4 @@ class PeerMarket(Market[P2PSettings]):
             )
         if settings.horizon_slots * settings.slot_minutes < minutes:
             raise InputError("horizon_slots: the horizon is shorter than a round. Raise it.")
-        replan_minutes = settings.replan_minutes or minutes
-        if replan_minutes % minutes:
-            raise InputError(
-                f"replan_minutes: {replan_minutes} is not a whole number of rounds of {minutes} "
-                "minutes. Change one of them."
-            )
-        if replan_minutes > settings.horizon_slots * settings.slot_minutes:
-            raise InputError(
-                f"replan_minutes: a plan covers less than {replan_minutes} minutes. Lower it, or "
-                "raise horizon_slots."
-            )
         return Horizon(settings.horizon_slots, settings.slot_minutes, minutes)

@@ -76,8 +76,8 @@ class NegotiationSettings(KindSettings):
 
 @dataclass
 class Negotiation:
-    """One agreement. After its steps, `registry` holds the trades and `counted_on_mw` the net trade
-    that each peer believes in, which is the same unless a confirmation was lost."""
+    """One agreement. After its steps, `registry` holds the trades and `counted_on_mw` those
+    that each peer believes in, which are the same unless a confirmation was lost."""
 
     market: str
     settings: NegotiationSettings
@@ -108,7 +108,7 @@ class Negotiation:
         """Leave no trade standing."""
         self.registry = Registry(self.operator, self.peers, self.terms)
         self.nominated = Trades(np.zeros_like(self.start.bought_mw), self.start.price_per_mwh)
-        self.counted_on_mw = self.nominated.bought_mw.sum(axis=1)
+        self.counted_on_mw = self.nominated.bought_mw
 
     def record_trades(self, slots: slice, slot_hours: float) -> tuple[Floats, Floats]:
         """Enter one round's trades. Returns each peer's income from peers, and delivery cost."""

@@ -53,11 +53,11 @@ class Peers(Group):
         )
 
     def read_confirmations(self, post: Post, expected_mw: Floats) -> Floats:
-        """The net trade that each peer counts on: the confirmed one, or else what it expected."""
-        trade_mw = expected_mw.sum(axis=1)
+        """The trades that each peer counts on: the confirmed ones, or else what it expected."""
+        trade_mw = expected_mw.copy()
         for rows, confirmation in post.receive(Nomination, self):
-            trade_mw[rows] = confirmation.power_kw.sum(axis=1) / 1000
-        return np.asarray(trade_mw)
+            trade_mw[rows] = confirmation.power_kw / 1000
+        return trade_mw
 
     @property
     def _pairs(self) -> tuple[Ints, Ints]:
