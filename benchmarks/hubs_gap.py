@@ -7,7 +7,7 @@ import pandas as pd
 from measure import scratch_run
 
 
-def random_cases(count: int = 24) -> None:
+def random_cases(count: int = 48) -> None:
     """Prices that jump each hour between -40 and 250, which make stores' modes matter."""
     gaps = []
     for seed in range(count):

@@ -13,6 +13,7 @@ from measure import whole_run
 from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
 
 DAY = ("time.start=2022-07-10T00:00:00-05:00", "time.rounds=96", "weather.source=greensboro")
+DAY += ("time.step_minutes=15", "markets.p2p.replan_minutes=15", "prices.source=synthetic_summer")
 
 
 def thirty_aggregators(folder: str) -> str:

@@ -8,7 +8,11 @@ BRIEF = {
         **{f"agents.{name}.count": 4 for name in ("flexible", "semi_flexible", "inflexible")},
         "markets.microgrid.history_days": 5,
     },
-    "p2p": {f"agents.tcl{i}.count_per_bus": 100 for i in (1, 2, 3)},
+    "p2p": {
+        **{f"agents.tcl{i}.count_per_bus": 100 for i in (1, 2, 3)},
+        "time.step_minutes": 15,
+        "markets.p2p.replan_minutes": 15,
+    },
     "dayahead": {},
     "hubs": {"markets.hubs.max_switchings": 2},
     "coupled": SMALLER | {"markets.hubs.reconfigure": False},

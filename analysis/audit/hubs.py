@@ -1,14 +1,18 @@
 """Checks of the energy hubs, their bargain and the network's topologies."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gridbazaar.analysis.audit.findings import Findings
-from gridbazaar.analysis.audit.p2p import with_trades
+from gridbazaar.analysis.audit.p2p import check_totals, with_trades
+from gridbazaar.analysis.audit.p2p_plans import undisturbed
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import KEYS, Stretch
+from gridbazaar.environment.arrays import Ints
 
 
 def check_hubs(stretch: Stretch, referee: Referee, findings: Findings) -> None:
@@ -19,12 +23,19 @@ def check_hubs(stretch: Stretch, referee: Referee, findings: Findings) -> None:
         _check_stores(stretch, hubs, findings)
         _check_bargains(stretch, findings)
         _check_bills(stretch, name, hubs, settings["gas_price_per_mwh"], findings)
+        _check_costs(stretch, name, hubs, settings["gas_price_per_mwh"], findings)
+        _check_days(stretch, settings, findings)
+        stated = stretch.of_market("hub_costs", name).set_index("round").switchings
+        changes = pd.Series(0, stated.index)
         if settings["reconfigure"]:
-            _check_topologies(stretch, referee, settings["max_switchings"], findings)
+            changes = _check_topologies(stretch, referee, settings["max_switchings"], findings)
+        check_totals(stated, changes, findings)
 
 
 def _check_balances(stretch: Stretch, hubs: pd.DataFrame, findings: Findings) -> None:
     setting, where = partial(stretch.setting, hubs.agent_id), hubs[KEYS]
+    error_kw = hubs.traded_kw - hubs.net_kw
+    findings.check("Each sale is someone's purchase", where, error_kw, 1e-6, "kW")
     used_kw = hubs.electric_demand_kw - hubs.curtailed_kw + hubs.boiler_kw + hubs.battery_charge_kw
     net_kw = (
         used_kw - hubs.battery_discharge_kw - hubs.chp_gas_kw * setting("chp_electric_efficiency")
@@ -91,9 +102,7 @@ def _check_bargains(stretch: Stretch, findings: Findings) -> None:
 def _check_bills(
     stretch: Stretch, market: str, hubs: pd.DataFrame, gas_per_mwh: float, findings: Findings
 ) -> None:
-    run = stretch.run
-    start, minutes = run.scenario["time"]["start"], run.scenario["time"]["step_minutes"]
-    day_of = (start.hour * 60 + np.arange(run.manifest["rounds"]) * minutes) // 1440
+    run, day_of = stretch.run, _days(stretch)
     deals = (
         run.table("bargains").assign(day=lambda rows: day_of[rows["round"]]).drop(columns="round")
     )
@@ -114,9 +123,99 @@ def _check_bills(
     findings.check("Bills follow the bargain", bills[KEYS], bills.amount + due, 1e-6, "money")
 
 
+def _check_costs(
+    stretch: Stretch, market: str, hubs: pd.DataFrame, gas_per_mwh: float, findings: Findings
+) -> None:
+    """Eqs. 44 and 47."""
+    price = stretch.of_market("prices", market).groupby("round").price_per_mwh.first()
+    alpha = stretch.setting(hubs.agent_id, "curtail_cost_per_mw2_h")
+    bought = (hubs.import_kw * hubs["round"].map(price) + hubs.gas_kw * gas_per_mwh) / 1000
+    due = (bought + alpha * (hubs.curtailed_kw / 1000) ** 2) * stretch.hours + hubs.delivery_cost
+    findings.check(
+        "Costs follow from what was bought and made", hubs[KEYS], hubs.cost - due, 1e-6, "money"
+    )
+    stated = stretch.of_market("hub_costs", market).set_index("round")
+    check_totals(stated.hub_cost, hubs.groupby("round").cost.sum(), findings)
+    loss_mw = stretch["feeder"].set_index("round").loss_mw.fillna(0)
+    check_totals(stated.loss_cost, loss_mw * price * stretch.hours, findings)
+
+
+def _check_days(stretch: Stretch, settings: Mapping[str, Any], findings: Findings) -> None:
+    """Of each day that ends in these rounds, on the hour, and that went as it was agreed."""
+    run, day_of = stretch.run, _days(stretch)
+    for day in np.unique(day_of[stretch.rounds]):
+        first, last = np.flatnonzero(day_of == day)[[0, -1]].tolist()
+        changed = stretch.changes["round"].between(first, last).any()
+        cut_short = (last + 1 - first) * run.scenario["time"]["step_minutes"] % 60
+        if last not in stretch.rounds or changed or cut_short or not undisturbed(stretch, first):
+            continue
+        then = {"round": range(first, last + 1)}
+        hubs, bargains = run.table("history_hub", where=then), run.table("bargains", where=then)
+        if hubs["round"].nunique() <= last - first or stretch.has_strategy(hubs.agent_id).any():
+            continue
+        error = bargains.cost_trading - bargains.agent_id.map(hubs.groupby("agent_id").cost.sum())
+        findings.check("A day costs what was bargained on", bargains[KEYS], error, 1e-3, "money")
+        if settings["method"] != "subgradient":  # whose prices need only be near
+            _check_trade_prices(stretch, hubs, then, settings, findings)
+
+
+def _check_trade_prices(
+    stretch: Stretch,
+    hubs: pd.DataFrame,
+    then: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    findings: Findings,
+) -> None:
+    """At a trade's price neither side would rather drop or import more, or less."""
+    run = stretch.run
+    sales = run.table("trades", where=then)
+    sales = sales[sales.market.isin(stretch.markets("hubs"))]
+    delivery_per_mwh = 2000 * sales.delivery_cost / sales.quantity_kw / stretch.hours
+    purchases = sales.assign(price_per_mwh=sales.price_per_mwh + delivery_per_mwh)
+    purchases = purchases[purchases.quantity_kw < 0.99 * settings["max_trade_kw"]]
+    sides = pd.concat(
+        [sales.assign(agent_id=sales.seller), purchases.assign(agent_id=purchases.buyer)]
+    )
+    posted = run.table("prices", where=then).groupby(["round", "market"]).price_per_mwh.first()
+    sides = sides.merge(hubs, on=KEYS).join(posted.rename("grid"), on=["round", "market"])
+
+    setting = partial(stretch.setting, sides.agent_id)
+    slope = 2 * setting("curtail_cost_per_mw2_h") / 1000
+    # The trades may be off by the tolerance in each hour, which a store can gather.
+    slack_kw = 24 * settings["tolerance_kw"]
+    room_kw = setting("curtailable_share") * sides.electric_demand_kw - sides.curtailed_kw
+    limits_kw = {name: table.get("max_import_kw") for name, table in stretch.tables.items()}
+    limit_kw = sides.agent_id.map(stretch.agents.population).map(limits_kw).astype(float)
+    margin, saving = (
+        sides.price_per_mwh - slope * sides.curtailed_kw,
+        sides.grid - sides.price_per_mwh,
+    )
+    regrets = [
+        margin * (room_kw > slack_kw),
+        -margin * (sides.curtailed_kw > slack_kw),
+        saving * (sides.import_kw > slack_kw),
+        -saving * ~(sides.import_kw > limit_kw - slack_kw),
+    ]
+    regret, allowed = np.max(regrets, axis=0).clip(min=0), 2 * settings["tolerance_per_mwh"]
+    findings.check(
+        "Trading prices are marginal costs",
+        sides[KEYS],
+        regret,
+        allowed + slope * slack_kw,
+        "per MWh",
+    )
+
+
+def _days(stretch: Stretch) -> Ints:
+    """That of each round of the run, from 0."""
+    time, rounds = stretch.run.scenario["time"], np.arange(stretch.run.manifest["rounds"])
+    return np.asarray((time["start"].hour * 60 + rounds * time["step_minutes"]) // 1440)
+
+
 def _check_topologies(
     stretch: Stretch, referee: Referee, most_changes: float, findings: Findings
-) -> None:
+) -> pd.Series:
+    """Returns the lines switched before each round that no outage touches."""
     rounds = range(stretch.rounds.start - 1, stretch.rounds.stop)
     closed = stretch.run.table("lines", where={"round": rounds}).pivot(
         index="round", columns="line", values="in_service"
@@ -137,3 +236,4 @@ def _check_topologies(
             not referee.is_tree(buses),
             0,
         )
+    return changes

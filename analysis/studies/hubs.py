@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gridbazaar.analysis.report.scene import Scene, Section, chart, steps
+from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
     Cause,
     Claim,
@@ -26,51 +27,71 @@ PAPER, SEEDED = "Y. Wang et al. (2020)", False
 
 
 def claims(simulate: Simulate) -> Iterator[Claim]:
-    return (each for each in _study(simulate) if isinstance(each, Claim))
+    runs = _cases(simulate)
 
+    def fall(key: str, before: tuple[bool, bool], after: tuple[bool, bool]) -> float:
+        return fall_percent(runs[before].summary[key], runs[after].summary[key])
 
-def exhibits(simulate: Simulate) -> Exhibits:
-    return (each for each in _study(simulate) if not isinstance(each, Claim))
+    def dropped(before: tuple[bool, bool], after: tuple[bool, bool]) -> tuple[float, str]:
+        return round(
+            _curtailed_kwh(runs[after]) - _curtailed_kwh(runs[before]), 1
+        ), "kWh more curtailed"
+
+    pair = (False, False), (True, False)
+    yield Claim(
+        "Fall in the hubs' cost from trading, %",
+        fall("hub_cost", *pair),
+        fall_percent(sum(hub[0] for hub in _TABLE_I), sum(hub[1] for hub in _TABLE_I)),
+        discomfort=dropped(*pair),
+    )
+    for trading in (False, True):
+        pair = (trading, False), (trading, True)
+        yield Claim(
+            f"Fall in loss cost from switching, {'with' if trading else 'without'} trading, %",
+            fall("loss_cost", *pair),
+            fall_percent(*(_TABLE_II[case] for case in pair)),
+            discomfort=dropped(*pair),
+        )
 
 
 def causes(simulate: Simulate) -> Iterator[Cause]:
     yield from ()
 
 
-def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
-    runs = {
+def _cases(simulate: Simulate) -> dict[tuple[bool, bool], Run]:
+    return {
         case: simulate({"markets.hubs.trading": case[0], "markets.hubs.reconfigure": case[1]})
         for case in _TABLE_II
     }
+
+
+def _curtailed_kwh(run: Run) -> float:
+    hours = run.scenario["time"]["step_minutes"] / 60
+    return float(run.table("history_hub").curtailed_kw.sum() * hours)
+
+
+def exhibits(simulate: Simulate) -> Exhibits:
+    runs = _cases(simulate)
     bargains, rows = runs[True, False].table("bargains"), list[list[object]]()
     for hub, paper in zip(bargains.itertuples(), _TABLE_I, strict=True):
         costs = (hub.cost_alone, hub.cost_trading, hub.payment), paper
         ours, theirs = ((*each, each[0] - each[1] - each[2]) for each in costs)
         rows.append([hub.agent_id, *beside(ours, theirs, ".2f")])
     yield Table("Table I", "trend", ["Hub", "Cost alone", "Cost trading", "Payment", "Gain"], rows)
-    yield Claim(
-        "Fall in the hubs' cost from trading, %",
-        fall_percent(bargains.cost_alone.sum(), bargains.cost_trading.sum()),
-        fall_percent(sum(hub[0] for hub in _TABLE_I), sum(hub[1] for hub in _TABLE_I)),
-    )
     rows = [
         [
             *(str(each).lower() for each in case),
             *beside([run.summary["loss_cost"]], [_TABLE_II[case]], ".2f"),
             f"{run.summary['hub_cost']:.2f}",
+            f"{_curtailed_kwh(run):.0f}",
             len(run.table("topology_passes")),
             len(run.table("iterations")),
         ]
         for case, run in runs.items()
     ]
-    header = ["`trading`", "`reconfigure`", "DSO's cost", "Hubs' cost", "Passes", "ADMM iterations"]
+    header = ["`trading`", "`reconfigure`", "DSO's cost", "Hubs' cost", "Curtailed, kWh"]
+    header += ["Passes", "ADMM iterations"]
     yield Table("Table II", "trend", header, rows)
-    for trading in (False, True):
-        yield Claim(
-            f"Fall in loss cost from switching, {'with' if trading else 'without'} trading, %",
-            fall_percent(*(runs[trading, on].summary["loss_cost"] for on in (False, True))),
-            fall_percent(*(_TABLE_II[trading, on] for on in (False, True))),
-        )
     central = simulate({"markets.hubs.method": "central", "markets.hubs.reconfigure": False})
     above = runs[True, False].summary["hub_cost"] / central.summary["hub_cost"] - 1
     rows = [["The exchanged solution, above the central one", f"{above:.4%}"]]

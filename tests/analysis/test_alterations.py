@@ -40,7 +40,7 @@ RUNS = {
     "microgrid": {"time.start": "2022-07-10T18:00:00-05:00", "time.rounds": 16},
     "p2p": {"time.rounds": 2},
     "dayahead": {"time.start": "2022-07-10T19:00:00-05:00", "time.rounds": 4},
-    "hubs": {"time.start": "2022-07-10T17:00:00-05:00", "time.rounds": 4},
+    "hubs": {"time.start": "2022-07-10T07:00:00-05:00", "time.rounds": 16},
 }
 UNNOTICED = Path(__file__).with_name("unnoticed")
 

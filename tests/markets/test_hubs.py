@@ -9,14 +9,17 @@ from gridbazaar.agents.hub.settings import HubSettings
 from gridbazaar.markets.hubs.bargaining import nash_payments
 from gridbazaar.markets.hubs.switching_desk import SwitchingDesk
 from gridbazaar.markets.hubs.topology.search import Switching
+from gridbazaar.markets.hubs.trading import HubTrading
+from gridbazaar.markets.peer.messages import Nomination
+from gridbazaar.markets.peer.peers import Peers
 
-AFTERNOON = {"time": {"start": "2022-07-10T13:00:00-05:00", "rounds": 6, "step_minutes": 60}}
+MORNING = {"time": {"start": "2022-07-10T07:00:00-05:00", "rounds": 6, "step_minutes": 60}}
 
 
 @pytest.fixture(scope="module")
-def afternoon(tmp_path_factory):
+def morning(tmp_path_factory):
     overrides = {
-        "time.start": "2022-07-10T14:00:00-05:00",
+        "time.start": "2022-07-10T07:00:00-05:00",
         "time.rounds": 16,
         "markets.hubs.max_switchings": 4,
     }
@@ -26,7 +29,7 @@ def afternoon(tmp_path_factory):
 @pytest.fixture
 def market(simulate):
     return lambda **overrides: simulate(
-        "hubs", **{**AFTERNOON, "markets.hubs.reconfigure": False, **overrides}
+        "hubs", **{**MORNING, "markets.hubs.reconfigure": False, **overrides}
     )
 
 
@@ -35,22 +38,22 @@ def test_the_costs_of_table_i_give_27_89_each():
     assert alone - trading - nash_payments(alone, trading) == pytest.approx(27.89, abs=0.005)
 
 
-def test_the_switches_really_change_and_the_plan_is_what_happens(afternoon):
-    assert_sound(afternoon)
-    opened = afternoon.table("lines").query("not in_service").groupby("round").line.apply(frozenset)
+def test_the_switches_really_change_and_the_plan_is_what_happens(morning):
+    assert_sound(morning)
+    opened = morning.table("lines").query("not in_service").groupby("round").line.apply(frozenset)
     assert len(opened[0] - {32, 33, 34, 35, 36}) == 2
     assert opened.nunique() > 1
-    last = afternoon.table("topology_passes").query("chosen").iloc[0]
+    last = morning.table("topology_passes").query("chosen").iloc[0]
     assert last.status == "optimal"
-    assert afternoon.summary["loss_cost"] == pytest.approx(last.loss_cost, rel=0.001)
-    costs = afternoon.table("history_hub").groupby("agent_id").cost.sum().values
-    bargains = afternoon.table("bargains")
+    assert morning.summary["loss_cost"] == pytest.approx(last.loss_cost, rel=0.001)
+    costs = morning.table("history_hub").groupby("agent_id").cost.sum().values
+    bargains = morning.table("bargains")
     assert costs == pytest.approx(bargains.cost_trading.values, abs=1e-3)
     assert (bargains.cost_alone - bargains.cost_trading - bargains.payment > 1).all()
 
 
-def test_the_dso_hears_nothing_from_the_hubs_but_net_loads(afternoon):
-    assert set(afternoon.table("messages", where={"recipient": "dso"}).kind) == {"schedule"}
+def test_the_dso_hears_nothing_from_the_hubs_but_net_loads(morning):
+    assert set(morning.table("messages", where={"recipient": "dso"}).kind) == {"schedule"}
 
 
 def test_a_hub_with_only_a_chp_and_a_boiler_by_hand(market):
@@ -74,7 +77,7 @@ def test_the_exchanged_solution_is_within_a_tenth_of_a_percent_of_the_central_on
 ):
     rng, times = (
         np.random.default_rng(seed),
-        pd.date_range("2022-07-10T13:00-05:00", periods=6, freq="h"),
+        pd.date_range("2022-07-10T07:00-05:00", periods=6, freq="h"),
     )
     pd.Series(rng.uniform([-40, 20][seed % 2], 250, 6), times).to_csv(tmp_path / "p.csv")
     case = {
@@ -88,13 +91,41 @@ def test_the_exchanged_solution_is_within_a_tenth_of_a_percent_of_the_central_on
     assert_sound(admm)
 
 
+def test_a_hub_whose_store_overlaps_chooses_its_modes_at_its_true_price(market, tmp_path):
+    # One negative hour makes a store overlap, and a wrong price spoils its other modes.
+    times = pd.date_range("2022-07-10T07:00-05:00", periods=6, freq="h")
+    pd.Series([139, 127, 111, -38, 120, 241], times).to_csv(tmp_path / "p.csv")
+    admm, central = (
+        market(prices__source=tmp_path / "p.csv", markets__hubs__method=method).summary["hub_cost"]
+        for method in ("admm", "central")
+    )
+    assert admm == pytest.approx(central, rel=3e-4)
+
+
+def test_a_hub_that_misses_its_confirmation_is_costed_from_the_managers_books(market, monkeypatch):
+    def hopeful(self, post, expected_mw):
+        list(post.receive(Nomination, self))
+        return 1.2 * expected_mw
+
+    claims, real = [], HubTrading._unforeseen_cost
+    monkeypatch.setattr(Peers, "read_confirmations", hopeful)
+    monkeypatch.setattr(HubTrading, "_unforeseen_cost", lambda *a: claims.append(a[1]) or real(*a))
+    run = market(record__skip=["messages"])
+    bargains, spent = run.table("bargains"), run.table("history_hub").groupby("agent_id").cost.sum()
+    assert bargains.payment.all()
+    assert np.abs(claims[0].cost_trading - spent.values).min() > 1
+    assert bargains.cost_trading.values == pytest.approx(spent.values, abs=1e-4)
+    assert_sound(run)
+
+
 def test_at_negative_prices_stores_take_turns_instead_of_burning_energy(market):
     run = market(prices__source=-60)
     assert_sound(run)
     hubs = run.table("history_hub")
     assert hubs.battery_charge_kw.max() > 50
     assert hubs.groupby("agent_id").battery_kwh.last().tolist() == pytest.approx(
-        [200, 200, 100], abs=0.01
+        [run.scenario["agents"][f"hub{i}"]["battery"]["capacity_kwh"] / 2 for i in (1, 2, 3)],
+        abs=0.01,
     )
 
 
@@ -155,6 +186,28 @@ def test_in_a_cycle_the_pass_with_the_least_loss_is_carried_out(market, monkeypa
     assert (~run.table("lines").in_service).tolist() == best.tolist()
 
 
+def test_two_topologies_that_nearly_tie_do_not_cycle():
+    """At 17:00 each draws the trades that favour the other, by 0.003% of the day's losses."""
+    case = {"prices.source": "synthetic_summer", "load.source": "synthetic_summer"}
+    case |= {"time.rounds": 24, "time.step_minutes": 60}
+    for name, (*sizes, battery_kwh, heat_kwh, heat_kw) in {
+        "hub1": (120, 150, 40, 400, 150, 400, 300, 150),
+        "hub2": (90, 120, 30, 320, 120, 400, 250, 120),
+        "hub3": (600, 350, 80, 500, 300, 200, 400, 200),
+    }.items():
+        keys = ("electric_kw", "heat_kw", "gas_kw", "chp_gas_kw", "boiler_kw")
+        hub = dict(zip(keys, sizes, strict=True))
+        corners = [[0.05, 0], [0.04, 0.15], [0.32, 0.45], [0.38, 0.42], [0.4, 0]]
+        hub["chp_region_kw"] = (hub["chp_gas_kw"] * np.array(corners)).tolist()
+        hub["battery"] = {"capacity_kwh": battery_kwh, "power_kw": battery_kwh / 2}
+        hub["heat_store"] = {"capacity_kwh": heat_kwh, "power_kw": heat_kw}
+        case |= {f"agents.{name}.{key}": value for key, value in hub.items()}
+    model = gridbazaar.build("hubs", case)
+    model.step()
+    assert model.table("topology_passes").changed_hours.tolist() == [24, 1, 0]
+    assert model.table("events").empty
+
+
 def test_the_operating_region_bounds_the_chp():
     hub = {"kind": "hub", "buses": [1], "chp_gas_kw": 1000}
     box = HubSettings(**hub, chp_region_kw=[[35, 0], [35, 180], [300, 180], [300, 0]])
@@ -180,7 +233,7 @@ def test_what_cannot_work_is_refused_before_the_run(key, value, cause):
         gridbazaar.build("hubs", {key: value})
 
 
-def test_the_audit_finds_forgeries(afternoon, tmp_path):
+def test_the_audit_finds_forgeries(morning, tmp_path):
     forgeries = {
         "Electricity balances in each hub": ("history_hub", "round == 1", {"curtailed_kw": 1}),
         "Heat balances in each hub": ("history_hub", "round == 2", {"heat_demand_kw": 1}),
@@ -199,4 +252,4 @@ def test_the_audit_finds_forgeries(afternoon, tmp_path):
         "Each topology is a connected tree": ("lines", "round == 6", {"in_service": True}),
         "Switchings keep their limit": ("lines", "round == 7", {"in_service": True}),
     }
-    assert set(forgeries) <= forged_failures(afternoon, tmp_path, forgeries.values())
+    assert set(forgeries) <= forged_failures(morning, tmp_path, forgeries.values())

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from checks import assert_sound, forged_failures
+from scipy.signal import lfilter
 
 import gridbazaar
 from gridbazaar import InputError
@@ -14,11 +15,13 @@ def bundled(tmp_path_factory):
 
 @pytest.fixture
 def market(simulate):
-    return lambda **overrides: simulate("p2p", **{"time__rounds": 3, **overrides})
+    return lambda **overrides: simulate(
+        "p2p", **{"time__rounds": 3, "markets__p2p__replan_minutes": 10, **overrides}
+    )
 
 
-def for_all_fleets(**settings):
-    return {f"agents.tcl{i}.{key}": value for i in (1, 2, 3) for key, value in settings.items()}
+def for_all(population, **settings):
+    return {f"agents.{population}{i}.{k}": v for i in (1, 2, 3) for k, v in settings.items()}
 
 
 def test_the_papers_two_hours_pass_the_audit_without_an_event(bundled):
@@ -50,16 +53,45 @@ def test_table_iv(outdoor_c, published):
 
 def test_the_measured_charge_follows_the_virtual_battery(bundled):
     slots = bundled.table("tcl_minutes", where={"agent_id": "agg2"})
-    charging_mw = (slots.actual_kw - slots.baseline_kw).values.reshape(8, 3, 5).mean(axis=2) / 1000
+    charging_mw = (slots.actual_kw - slots.baseline_kw).values.reshape(24, 5).mean(axis=1) / 1000
     battery = bundled.history("agg2")
-    alpha = battery.alpha[0]
-    predicted = alpha**3 * battery.soc + charging_mw @ alpha ** np.array([2, 1, 0])
+    predicted = battery.alpha * battery.soc + charging_mw
     assert np.ptp(battery.soc) > 0.5
     assert battery.soc[1:].values == pytest.approx(predicted[:-1].values, abs=0.02)
 
 
-def test_each_fleet_tracks_its_schedule_to_two_percent(bundled):
-    for _, minutes in bundled.table("tcl_minutes").groupby("agent_id"):
+def test_the_papers_case_is_one_plan_on_the_whole_battery(bundled):
+    plans, battery = bundled.table("p2p_plans"), bundled.history("agg1")
+    assert set(plans["round"]) == set(bundled.table("iterations")["round"]) == {0}
+    charging_mw = plans.query("agent_id == 'agg1'").charging_kw / 1000
+    assert charging_mw.min() == pytest.approx(battery.p_min_mw[0], rel=0.001)
+    soc = lfilter([1], [1, -battery.alpha[0]], charging_mw + battery.soc[0] * (np.arange(24) == 0))
+    assert [-soc.min(), soc.max()] == pytest.approx([battery.soc_max[0]] * 2, rel=0.001)
+
+
+def test_a_fleet_misses_its_schedule_only_when_every_unit_that_could_switch_has(bundled):
+    minutes = bundled.table("tcl_minutes", where={"agent_id": "agg1"})
+    missed = minutes.assign(short_kw=minutes.desired_kw - minutes.actual_kw)
+    missed = missed.query("abs(short_kw) > 18")  # the largest unit
+    bids = bundled.table("tcl_bids").query("agent_id.str.startswith('tcl1')")
+    wanted = bids.merge(missed, on=["round", "minute"]).query("turn_on == (short_kw > 0)")
+    assert len(missed) > 10
+    assert len(wanted) > 1000
+    assert wanted.switched.all()
+
+
+@pytest.fixture(scope="module")
+def cautious(tmp_path_factory):
+    """As the defaults have it, in rounds of three slots."""
+    overrides = {"time.step_minutes": 15, "time.rounds": 8, "markets.p2p.replan_minutes": 15}
+    overrides |= for_all("agg", power_share=0.25, charge_share=0.25)
+    overrides |= for_all("tcl", lockout_minutes=3)
+    return gridbazaar.run("p2p", tmp_path_factory.mktemp("p2p"), overrides)
+
+
+def test_on_a_quarter_of_its_battery_each_fleet_tracks_to_two_percent(cautious):
+    assert_sound(cautious)
+    for _, minutes in cautious.table("tcl_minutes").groupby("agent_id"):
         assert (
             minutes.actual_kw - minutes.desired_kw
         ).abs().mean() < 0.02 * minutes.baseline_kw.mean()
@@ -68,8 +100,8 @@ def test_each_fleet_tracks_its_schedule_to_two_percent(bundled):
         ).abs().max() > 0.1 * minutes.baseline_kw.mean()
 
 
-def test_a_unit_that_switched_does_not_bid_until_its_lockout_ends(bundled):
-    bids = bundled.table("tcl_bids").eval("time = 15 * round + minute")
+def test_a_unit_that_switched_does_not_bid_until_its_lockout_ends(cautious):
+    bids = cautious.table("tcl_bids").eval("time = 15 * round + minute")
     wait = bids.groupby("agent_id").time.diff(-1).abs()
     assert wait[bids.switched].min() == 3
 
@@ -92,10 +124,23 @@ def test_admm_agrees_with_the_central_solution_and_trading_saves_money(market):
     assert_sound(central)
 
 
+@pytest.mark.parametrize(
+    "limit", [{"replan_minutes": 14}, {"replan_minutes": 60, "horizon_slots": 2}]
+)
+def test_a_plan_is_followed_for_the_rounds_that_fit_in_its_time_and_horizon(simulate, limit):
+    limit = {f"markets.p2p.{key}": value for key, value in limit.items()}
+    run = simulate("p2p", time__rounds=5, **limit, **for_all("tcl", count_per_bus=20))
+    assert set(run.table("p2p_plans")["round"]) == {0, 2, 4}
+    assert_sound(run)
+
+
 def test_fairness_evens_out_forced_switchings(bundled, market):
-    unfair = market(time__rounds=8, **for_all_fleets(fairness_weight=0))
+    unfair = market(
+        time__rounds=24, markets__p2p__replan_minutes=120, **for_all("tcl", fairness_weight=0)
+    )
     fair, unfair = (
-        run.table("history_tcl", where={"round": 7}).forced_count.var() for run in (bundled, unfair)
+        run.table("history_tcl", where={"round": 23}).forced_count.var()
+        for run in (bundled, unfair)
     )
     assert fair < unfair
 
@@ -130,10 +175,13 @@ def test_whatever_is_executed_is_balanced(market, overrides, event):
 
 def test_a_lithium_ion_battery_charges_at_a_negative_price_and_loses_some_of_it(market):
     battery = market(
-        agents__agg1__storage="lithium_ion", prices__source=-40, time__rounds=1
+        agents__agg1__storage="lithium_ion",
+        agents__agg1__battery_initial_soc=0,
+        prices__source=-40,
+        time__rounds=1,
     ).history("agg1")
     assert 0 < battery.battery_kw[0] <= 5000
-    assert 9000 * (battery.battery_soc[0] - 0.5) <= 0.95 * battery.battery_kw[0] / 4 + 1e-6
+    assert 9000 * battery.battery_soc[0] <= 0.95 * battery.battery_kw[0] / 12 + 1e-6
 
 
 def test_a_solver_failure_is_marked_and_the_main_grid_supplies_the_round(market, monkeypatch):
@@ -149,7 +197,8 @@ def test_a_solver_failure_is_marked_and_the_main_grid_supplies_the_round(market,
 
 def test_real_prices_and_weather_pass_the_audit(market, shared_data):
     run = market(
-        time={"start": "2022-06-05T05:00:00-05:00", "rounds": 16},
+        time={"start": "2022-06-05T05:00:00-05:00", "rounds": 16, "step_minutes": 15},
+        markets__p2p__replan_minutes=45,
         weather__source="greensboro",
         prices__source=shared_data / "series/ieso_hoep_hourly_2022-06_08.csv",
     )
@@ -164,7 +213,7 @@ def test_real_prices_and_weather_pass_the_audit(market, shared_data):
         ("agents.agg1.buses", [43], "two of kind tcl_aggregator are on bus 43"),
         ("markets.p2p.distances.0.between", ["agg1", "ag2"], "Did you mean 'agg2'"),
         ("markets.p2p.slot_minutes", 4, "does not divide a round"),
-        ("markets.p2p.horizon_slots", 2, "shorter than a round"),
+        ("time.step_minutes", 180, "shorter than a round"),
     ],
 )
 def test_what_cannot_work_is_refused_before_the_run(key, value, cause):
@@ -184,6 +233,9 @@ def test_the_audit_finds_forgeries(bundled, tmp_path):
             {"generator_kw": 1e5},
         ),
         "Bills follow the trades": ("trades", "round == 5", {"price_per_mwh": 1}),
+        "Trading prices are marginal costs": ("p2p_plans", "slot == 16", {"price_per_mwh": 1}),
+        "Aggregators follow their plans": ("p2p_plans", "slot == 9", {"charging_kw": 1}),
+        "Planned costs follow the plans": ("p2p_plans", "slot == 8", {"delivery_cost": 1}),
         "TCLs switch only at their price": ("tcl_bids", "round == 1", {"price": 0.1}),
         "Rooms keep their band to a minute's drift": (
             "history_tcl",
