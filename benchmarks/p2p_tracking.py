@@ -21,6 +21,7 @@ def least_error_kw(rooms, desired_kw, outdoor_c: float, hours: float) -> float:
     power -= sparse.kron(sparse.eye(slots), sparse.diags(kw_per_c))
     free_kw = np.tile(kw_per_c * (1 - kept) * outdoor_c, slots)
     free_kw[:count] += kw_per_c * kept * rooms.initial_c.to_numpy()
+    bands_c = rooms.setpoint_c - rooms.band_c, rooms.setpoint_c + rooms.band_c
     total = sparse.kron(sparse.eye(slots), np.ones((1, count)))
     limits = sparse.hstack([power, sparse.csr_array((slots * count, 2 * slots))])
     result = linprog(
@@ -29,7 +30,7 @@ def least_error_kw(rooms, desired_kw, outdoor_c: float, hours: float) -> float:
         np.append(np.tile(rooms.rated_kw, slots) - free_kw, free_kw),
         sparse.hstack([total @ power, sparse.eye(slots), -sparse.eye(slots)]),
         desired_kw - total @ free_kw,
-        [*zip(rooms.min_c, rooms.max_c, strict=True)] * slots + [(0, None)] * 2 * slots,
+        [*zip(*bands_c, strict=True)] * slots + [(0, None)] * 2 * slots,
         method="highs-ipm",
     )
     return result.fun

@@ -154,7 +154,7 @@ class HubMarket(Market[HubMarketSettings]):
                 hubs=len(trading.hubs),
             ),
         )
-        seen, passes = [desk.switching.topologies], []
+        seen, passes = [desk.switching.topologies], list[_Pass]()
         for _ in range(self.settings.most_passes):
             yield Step("distances", desk.send_distances, Bargainer.read_distances)
             yield from trading.agree()
