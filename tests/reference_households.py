@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridbazaar.agents.ecc.hvac_plan import (
+    ON_KW,
     penalty_per_c,
     setpoint_bounds_c,
     steepest_slopes,
@@ -73,7 +74,9 @@ def hvac_plan_costs(home, initial_c, outlook, weight, below, above):
         line_c = desired_c + (above if price > prices.mean() else below) * (price - prices.mean())
         drift_c = kept * room_c + (1 - kept) * outdoor_c
         warm_c = drift_c - line_c.clip(min_c + least_kw * c_per_kw, max_c)
-        power_kw = np.where(warm_c > 0, (warm_c / c_per_kw).clip(least_kw, rated_kw), 0)
+        power_kw = np.where(
+            warm_c > ON_KW * c_per_kw, (warm_c / c_per_kw).clip(least_kw, rated_kw), 0
+        )
         room_c = drift_c - c_per_kw * power_kw
         cost += price * power_kw * hours / 1000 + penalty * abs(line_c - line_c.clip(min_c, max_c))
     return cost

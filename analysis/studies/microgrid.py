@@ -68,9 +68,9 @@ def claims(simulate: Simulate) -> Iterator[Claim]:
 
 
 def causes(simulate: Simulate) -> Iterator[Cause]:
-    narrow = {"agents.flexible.slack_hours": [4, 12], "agents.semi_flexible.slack_hours": [1, 4]}
+    narrow = {"agents.flexible.slack_hours": [3, 9], "agents.semi_flexible.slack_hours": [2, 6]}
     for claim in _bill_claims(simulate, _OVERNIGHT | narrow):
-        change = "The deadlines, which are not given, allow 4–12 and 1–4 hours of waiting"
+        change = "The deadlines, which are not given, allow 3–9 and 2–6 hours of waiting"
         yield Cause(claim.what, change, claim.ours)
     # HVAC savings follow the band, which the paper gives only for flexible households.
     bands = {"flexible": (23, 25), "semi_flexible": (22, 26)}

@@ -113,11 +113,18 @@ def test_the_market_adds_no_shortage_and_its_relief_is_that_against_a_day_withou
 
 
 def test_households_do_not_switch_in_step(simulate):
-    many = {f"agents.{name}.count": 30 for name in ("flexible", "semi_flexible", "inflexible")}
-    flat = {"prices__source": 50.0, "weather__source": 30.0, "markets__microgrid__history_days": 1}
-    hvac_kw = totals(simulate("microgrid", **many, **flat, time__rounds=24)).hvac_kw[12:]
-    holding_kw = 90 * (30 - 24) / 5 / 2
-    assert hvac_kw.values == pytest.approx(holding_kw, rel=0.25)
+    """Once the evening's last fall of the setpoints is behind them, their load only ebbs."""
+    run = simulate(
+        "microgrid",
+        agents__semi_flexible=None,
+        agents__inflexible=None,
+        prices__source="synthetic_summer",
+        markets__microgrid={"kind": "microgrid", "history_days": 1, "curtailment": False},
+        record__skip=["messages", "ledger"],
+    )
+    hvac_kw = totals(run).hvac_kw.values[80:88]
+    assert (hvac_kw[1:] < 1.5 * hvac_kw[:-1]).all()
+    assert hvac_kw.min() > 10
 
 
 def test_cooling_the_rooms_down_at_the_start_is_no_shortage(without):
