@@ -21,7 +21,7 @@ def least_error_kw(rooms, desired_kw, outdoor_c: float, hours: float) -> float:
     power -= sparse.kron(sparse.eye(slots), sparse.diags(kw_per_c))
     free_kw = np.tile(kw_per_c * (1 - kept) * outdoor_c, slots)
     free_kw[:count] += kw_per_c * kept * rooms.initial_c.to_numpy()
-    bands_c = rooms.setpoint_c - rooms.band_c, rooms.setpoint_c + rooms.band_c
+    bands_c = rooms.min_c, rooms.max_c
     total = sparse.kron(sparse.eye(slots), np.ones((1, count)))
     limits = sparse.hstack([power, sparse.csr_array((slots * count, 2 * slots))])
     result = linprog(
@@ -38,7 +38,7 @@ def least_error_kw(rooms, desired_kw, outdoor_c: float, hours: float) -> float:
 
 if __name__ == "__main__":
     run = scratch_run("p2p")
-    units = run.table("parameters_tcl")
+    units = run.table("parameters_tcl").merge(run.table("history_tcl", where={"round": 0}))
     head("Fleet", "Error of the auction, by slot", "Least error of any controller")
     for i in (1, 2, 3):
         minutes = run.table("tcl_minutes", where={"agent_id": f"agg{i}"})
