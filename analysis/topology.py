@@ -29,7 +29,7 @@ class Topology:
         try:
             net = json.loads((run.path / NETWORK).read_text(encoding="utf-8"))["_object"]
             tables = {name: _table(net[name]) for name in names}
-        except (OSError, ValueError, LookupError, TypeError) as error:
+        except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
             raise InputError(f"{run.path / NETWORK}: cannot be read: {error}") from None
         self._switch_buses = tables["switch"].bus
         tables["impedance"] = tables["impedance"].query("in_service == True")

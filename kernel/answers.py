@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Real
 from typing import Any, NamedTuple, Protocol
 
@@ -96,7 +97,7 @@ class Blocks:
         if self.one:
             return self._block(answer, most_kw)
         blocks = [self._block(block, math.inf) for block in _listed(answer, "blocks")]
-        if (total_kw := sum(block[0] for block in blocks)) > most_kw + _ROUNDING:
+        if (total_kw := sum([kw for kw, _ in blocks])) > most_kw + _ROUNDING:
             raise NonsenseError(f"returned {total_kw:g} kW in all, and the most is {most_kw:g}")
         return blocks
 
@@ -104,8 +105,8 @@ class Blocks:
         """Short bids are filled up with empty blocks."""
         answers = [[block] for block in answers] if self.one else answers
         width = max([1, *map(len, answers)])
-        filled = [[*blocks, *[(0.0, 0.0)] * (width - len(blocks))] for blocks in answers]
-        table = np.array(filled, dtype=np.float64).reshape(-1, width, 2)
+        filled = (block for own in answers for block in own + [(0.0, 0.0)] * (width - len(own)))
+        table = np.fromiter(chain.from_iterable(filled), np.float64).reshape(-1, width, 2)
         return table[:, :, 0], table[:, :, 1]
 
     def stack(self, answer: Any, count: int) -> tuple[Floats, Floats]:
@@ -116,10 +117,14 @@ class Blocks:
         return np.asarray(within & (arrays[0].sum(axis=1) <= self.most_kw + _ROUNDING))
 
     def _block(self, block: Any, most_kw: float) -> Block:
-        if not isinstance(block, tuple | list) or len(block) != 2:
+        if not isinstance(block, (tuple, list)) or len(block) != 2:
             raise NonsenseError(
                 f"returned {_shown(block)} as a block, which is (kW, price per MWh)"
             )
+        (kw, price), (least, most) = block, self.prices_per_mwh
+        plain = type(kw) is float and type(price) is float
+        if plain and 0 <= kw < most_kw and least <= price <= most:  # nearly always, and quick
+            return tuple.__new__(Block, block)
         return Block(
             checked_number(block[0], "a quantity in kW", 0.0, most_kw),
             checked_number(block[1], "a price per MWh", *self.prices_per_mwh),
@@ -175,6 +180,8 @@ def _at(limit: Any, i: int) -> float:
 
 
 def _listed(values: Any, due: str) -> list[Any]:
+    if type(values) is list:
+        return values
     if isinstance(values, str | Mapping) or not np.iterable(values):
         raise NonsenseError(f"returned {_shown(values)}, where a list of {due} is due")
     return list(values)

@@ -24,7 +24,7 @@ def refuse_huge_file(path: Path) -> None:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 size = max(size, sum(entry.file_size for entry in archive.infolist()))
-    except (OSError, zipfile.BadZipFile):
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
         return  # its reader says what is wrong
     if size > MOST_FILE_MB * 1e6:
         raise InputError(

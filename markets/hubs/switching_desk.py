@@ -49,6 +49,8 @@ class SwitchingDesk:
         self._planner: Planner | None = None
         if dso.population.strategy and not settings.reconfigure:
             raise InputError("reconfigure: is false, so the DSO's strategy has no effect. Set it.")
+        if "open_lines" in dso.own_methods and not settings.reconfigure:
+            dso.model.journal.event("notice", "reconfigure is false, so open_lines() is not called")
         if settings.reconfigure:
             with located("reconfigure"):
                 self._network = Switchable(environment.grid)
