@@ -27,7 +27,7 @@ SUMMARY = (
 _SLOT = re.compile(
     r"(?i)([a-z_ .]*?)[ _]?(\d\d?(?::\d\d)?[abx*]?)(?::00)?(?: ?[-–] ?\d\d?(:\d\d)?)?"
 )
-_NO_NAME = re.compile(r"(?i)\W*(|local|units?|[ymdhs\W]{6,})\W*")
+_NO_NAME = re.compile(r"(?i)\W*+(|local|units?)\W*+|[ymdhs\W]{6,}+")
 _TYPES = {"string", "number", "date", "he", "h"}
 _MOST_TITLES, _MOST_NOTES, _MOST_TABLES = 200, 100_000, 20
 
