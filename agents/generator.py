@@ -47,6 +47,8 @@ class GeneratorSettings(StrategySettings):
     """The blocks that each generator offers."""
     power_factor: PowerFactor = 1.0
     """Below 1, it supplies reactive power in proportion to its output; a day ahead, up to that."""
+    reactive_price_per_mvarh: float = Field(0.0, ge=0, le=1e6)
+    """What it asks a day ahead for reactive power that it supplies or absorbs."""
     ramp_up_kw_per_min: float | None = Field(None, gt=0)
     """Limits the rise from one round to the next."""
     ramp_down_kw_per_min: float | None = Field(None, gt=0)
@@ -165,9 +167,8 @@ class Generator(Trader, Supplier):
         share = self.forecast_share(post.now.day) * (firm_share if self._follows_weather else 1)
         sizes_kw, prices = self.decide("offer_day", post.now, self.blocks_within(self.capacity_kw))
         quantity_kw = share[:, :, None] * sizes_kw[:, None]
-        post.send(
-            DayOffer(self.address, to, quantity_kw, prices, np.zeros((1, 2)), self._ratios[None])
-        )
+        reactive = np.zeros((1, 2)), self._ratios[None], self.settings.reactive_price_per_mvarh
+        post.send(DayOffer(self.address, to, quantity_kw, prices, *reactive))
 
     def follow(self, output_kw: Floats, output_kvar: Floats, price_per_mwh: Floats) -> None:
         self.awarded_kw, self.price_per_mwh = 0.0 - output_kw, price_per_mwh

@@ -22,6 +22,8 @@ class SVCSettings(KindSettings):
     """One stands at each; `"loads"` puts one beside each load."""
     rated_kvar: float = Field(500.0, ge=0)
     """What it can supply or absorb."""
+    reactive_price_per_mvarh: float = Field(0.0, ge=0, le=1e6)
+    """What it asks for doing either."""
 
 
 class SVC(Supplier, Party):
@@ -37,7 +39,8 @@ class SVC(Supplier, Party):
     def send_day_offer(self, post: Post, to: int, firm_share: float) -> None:
         kvar, none = self.settings.rated_kvar * np.array([[-1.0, 1.0]]), np.zeros((1, 0))
         no_kw = np.zeros((1, post.now.day.hour_count, 0))
-        post.send(DayOffer(self.address, to, no_kw, none, kvar, np.zeros((1, 2))))
+        price = self.settings.reactive_price_per_mvarh
+        post.send(DayOffer(self.address, to, no_kw, none, kvar, np.zeros((1, 2)), price))
 
     def follow(self, output_kw: float, output_kvar: float, price_per_mwh: float) -> None:
         self.output_kvar = np.nan_to_num(output_kvar)

@@ -58,6 +58,8 @@ class DayAheadAggregator(Scheduling):
 
     report_class: ClassVar[type[Message]]
     _planned_kw: Floats = np.zeros(0)
+    _before_kw: float | None = None
+    """Its schedule for the last hour of the day before, if it had a plan then."""
     _behind_kw = _strayed_kw = 0.0
 
     @decision("dayahead")
@@ -69,6 +71,8 @@ class DayAheadAggregator(Scheduling):
         """Until it has modelled its fleet it buys nothing, and only those that must run do."""
         super().begin_round(now)
         if now.slot == 0 or not self._planned_kw.size:
+            planned = self._planned_kw.size and self.fleet is not None
+            self._before_kw = float(self._planned_kw[-1]) if planned else None
             self._planned_kw, self.fleet = np.zeros(now.day.hour_count), None
             self._prices_per_mwh = np.full(now.day.hour_count, np.nan)
 
@@ -166,6 +170,7 @@ class HVACAggregator(DayAheadAggregator):
             settings.ramp,
             settings.soc_limits,
             step_hours,
+            self._before_kw,
         )
 
 

@@ -36,8 +36,12 @@ def building_fleet(
     ramp: float,
     soc_limits: tuple[float, float],
     step_hours: float,
+    before_kw: float | None = None,
 ) -> Fleet:
-    """Eqs. 11-17. If they cannot all hold, the least on-ratio gives way first, then the band."""
+    """Eqs. 11-17. If they cannot all hold, the least on-ratio gives way first, then the band.
+
+    The first hour ramps from `before_kw`, the schedule of the hour before, if there was one.
+    """
     (a, b, g), hours, rated_kw = fit, outdoor_c.size, float(homes.rated_kw.sum())
     top_c, width_c = homes.max_c.mean(), (homes.max_c - homes.min_c).mean()
     # Rooms saw up and down by what one step of running cools, so their mean cannot near the edge.
@@ -51,19 +55,21 @@ def building_fleet(
         top_c - np.clip(soc * width_c, edge_c, width_c - edge_c) for soc in soc_limits
     )
     holding = ((1 - a) * warmest_c - b * outdoor_c) / g
+    before = [] if before_kw is None else [before_kw / rated_kw]
     for relaxed, least in (
         ("", np.full(hours, on_ratio[0])),
         ("least on-ratio", holding.clip(0, on_ratio[0])),
         ("least on-ratio and temperature band", holding.clip(0, on_ratio[0])),
     ):
         idle_c, usual_c = [homes.indoor_c.mean()], [homes.indoor_c.mean()]
-        usual: list[float] = []
+        usual = list(before)
         for hour, outside_c in enumerate(outdoor_c):
             ratio = (top_c - width_c / 2 - a * usual_c[-1] - b * outside_c) / g
             ratio = np.clip(ratio, usual[-1] - ramp, usual[-1] + ramp) if usual else ratio
             usual.append(float(np.clip(ratio, least[hour], on_ratio[1])))
             usual_c.append(a * usual_c[-1] + b * outside_c + g * usual[-1])
             idle_c.append(a * idle_c[-1] + b * outside_c)
+        usual = usual[len(before) :]
         high_c, low_c = np.full(hours, warmest_c), np.full(hours, coolest_c)
         if "band" in relaxed:
             high_c, low_c = np.maximum(high_c, usual_c[1:]), np.minimum(low_c, usual_c[1:])
@@ -74,9 +80,10 @@ def building_fleet(
         builder = _charging(
             Store(least_kwh, most_kwh, on_ratio[1] * rated_kw, 0.0, retention=a), least * rated_kw
         )
-        steps = np.diff(np.eye(hours), axis=0, prepend=np.eye(1, hours))
-        reach_kw = np.maximum(ramp, np.abs(steps @ usual) * ("band" in relaxed)) * rated_kw
-        builder.require({"load": steps}, -reach_kw, reach_kw)
+        steps = np.diff(np.eye(hours), axis=0, prepend=np.eye(1, hours) * (not before))
+        start = np.eye(hours)[0] * sum(before)
+        reach = np.maximum(ramp, np.abs(steps @ usual - start) * ("band" in relaxed))
+        builder.require({"load": steps}, (start - reach) * rated_kw, (start + reach) * rated_kw)
         fleet = Fleet(
             builder.build({"load": 1.0}, np.zeros(hours)), np.array(usual) * rated_kw, relaxed
         )

@@ -1,19 +1,18 @@
 """The DSO's side of the day-ahead market."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats, Ints, joined
 from gridbazaar.environment.clock import Day
-from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
 from gridbazaar.kernel.errors import ClearingError
 from gridbazaar.kernel.journal import ROUND, Column, Table
 from gridbazaar.kernel.mailbox import Post
+from gridbazaar.kernel.market import Progress
 from gridbazaar.kernel.population import addresses
-from gridbazaar.kernel.tables import BIDS, MARKET
-from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise
+from gridbazaar.kernel.tables import AGENT, BIDS, BUS, MARKET
+from gridbazaar.markets.dayahead.hour import Outcome, Supply, linearise, linearise_again
 from gridbazaar.markets.dayahead.messages import DayAward, DayOffer
 from gridbazaar.markets.dayahead.roles import Dispatched, Scheduling, Supplier
 from gridbazaar.markets.dlmp.pricing import Prices
@@ -36,6 +35,36 @@ CLEARED_HOURS = Table(
         Column("import_mw", "float", "By the linear model"),
         Column("ac_import_mw", "float", "By an AC power flow of the same schedule"),
         Column("voltage_error_pu", "float", "The largest gap between the two at any bus"),
+        Column("excess_mw", "float", "How far the worst limit had to give"),
+        Column("reactive_per_mvarh", "float", "What one more Mvar from the main grid costs"),
+    ),
+)
+OPERATING_POINTS = Table(
+    "operating_points",
+    "The net loads around which the DSO last linearised the hour of each round",
+    (
+        ROUND,
+        MARKET,
+        BUS,
+        Column("p_mw", "float", "The day-ahead prices are the marginal costs at this load"),
+        Column("q_mvar", "float", "The same for reactive power"),
+        Column("forecast_mw", "float", "The part of it that does not trade a day ahead"),
+        Column("forecast_mvar", "float", "The same for reactive power"),
+    ),
+)
+DAY_AWARDS = Table(
+    "day_awards",
+    "What each unit and aggregator was cleared to draw in the hour of each round",
+    (
+        ROUND,
+        MARKET,
+        AGENT,
+        BUS,
+        Column("power_kw", "float", "Negative for a unit's output"),
+        Column("reactive_kvar", "float", "Negative if it supplies reactive power"),
+        Column("least_kvar", "float", "The least that it offered to draw at that output"),
+        Column("most_kvar", "float", "The most"),
+        Column("price_per_mvarh", "float", "What it asked for reactive power of either sign"),
     ),
 )
 
@@ -43,7 +72,8 @@ CLEARED_HOURS = Table(
 class DayAheadDesk:
     """It serves one day."""
 
-    def __init__(self, dso: Operator, day: Day, cap_per_mwh: float) -> None:
+    def __init__(self, dso: Operator, day: Day, cap_per_mwh: float, grid_per_mvarh: float) -> None:
+        self._grid_per_mvarh = grid_per_mvarh
         self._dso, self._model, self._day, self._cap_per_mwh = dso, dso.model, day, cap_per_mwh
         self._aggregators = addresses(dso.model.playing(Scheduling))
         self.schedules = Schedules(dso, self._aggregators, day.hour_count)
@@ -77,19 +107,39 @@ class DayAheadDesk:
     def disclose_model(self, post: Post, to: Ints) -> None:
         post.send(Disclosure(self._dso.address, to, np.array([self.hours], dtype=object)))
 
+    def review(self, post: Post) -> None:
+        """Linearise again, at the schedules, each hour whose plan an AC power flow belies."""
+        worst = 0.0
+        for t, (hour, load_mw) in enumerate(
+            zip(self.hours, self.schedules.by_bus_mw(), strict=True)
+        ):
+            if np.abs(load_mw - hour.point[0]).max() > 1e-6:
+                off = hour.error(hour.clear(load_mw).load_mva).times_allowed
+                worst = max(worst, off)
+                if off > 1:
+                    self.hours[t] = linearise_again(hour, load_mw)
+        self._worst = worst
+
+    def progress(self) -> Progress:
+        return Progress(self._worst, self._worst <= 1)
+
     def clear_and_award(self, post: Post) -> None:
+        self.review(post)
         self.outcomes = [
             self._dso.clear_hour(hour, mw)
             for hour, mw in zip(self.hours, self.schedules.by_bus_mw(), strict=True)
         ]
-        if broken := [
-            str(t + int(self._day.first_hour))
-            for t, o in enumerate(self.outcomes)
-            if o.excess_mw > 1e-6
-        ]:
-            self._model.journal.event(
-                "limit_relaxed", f"no dispatch keeps the limits in hours {', '.join(broken)}"
-            )
+        self._errors = [h.error(o.load_mva) for h, o in zip(self.hours, self.outcomes, strict=True)]
+        self._report_hours(
+            "limit_relaxed",
+            "no dispatch keeps the limits",
+            [outcome.excess_mw > 1e-6 for outcome in self.outcomes],
+        )
+        self._report_hours(
+            "plan_inexact",
+            "the plan differs from its AC power flow",
+            [error.times_allowed > 1 for error in self._errors],
+        )
         prices = np.array([outcome.prices.price_per_mwh for outcome in self.outcomes]).T
         output_kva = 1000 * np.array([outcome.unit_mva for outcome in self.outcomes]).T
         for to, kva in (
@@ -136,24 +186,57 @@ class DayAheadDesk:
                 model.limits.rows[row],
                 outcome.shadow[row] * model.mw_per_unit[row],
             )
-        errors = {}
-        with suppress(PowerFlowError):  # the real flow then fails too, and is reported
-            flow = solve_flow(grid, grid.by_node(outcome.load_mva))
-            errors = {
-                "ac_import_mw": flow.import_mva.real.sum(),
-                "voltage_error_pu": np.abs(flow.vm_pu - vm_pu).max(),
-            }
+        self._record_plan(market, hour)
+        reactive_cost = np.sum(supply.per_mvarh * np.abs(outcome.unit_mva.imag))
+        reactive_cost += self._grid_per_mvarh * abs(model.import_mvar(outcome.load_mva))
         journal.add(
             CLEARED_HOURS,
             market=market,
             load_mw=self._fixed_mva[hour].real.sum()
             + self.schedules.power_kw[:, hour].sum() / 1000,
             generation_cost=hours
-            * (import_mw * model.wholesale_per_mwh + outcome.block_mw @ supply.block_per_mwh),
+            * (
+                import_mw * model.wholesale_per_mwh
+                + outcome.block_mw @ supply.block_per_mwh
+                + reactive_cost
+            ),
             import_mw=import_mw,
-            **errors,
+            ac_import_mw=self._errors[hour].ac_import_mw,
+            voltage_error_pu=self._errors[hour].voltage_error_pu,
+            excess_mw=outcome.excess_mw,
+            reactive_per_mvarh=model.grid_per_mvarh(outcome.shadow),
         )
         return outcome.prices
+
+    def _record_plan(self, market: str, hour: int) -> None:
+        model, journal = self.hours[hour], self._model.journal
+        supply, unit_mva = model.supply, self.outcomes[hour].unit_mva
+        journal.add(
+            OPERATING_POINTS,
+            market=market,
+            bus=model.limits.grid.buses,
+            p_mw=model.point_mva.real,
+            q_mvar=model.point_mva.imag,
+            forecast_mw=model.fixed_mva.real,
+            forecast_mvar=model.fixed_mva.imag,
+        )
+        least_mvar, most_mvar = supply.fixed_mvar.T + supply.mvar_per_mw.T * unit_mva.real
+        agents, none = np.append(self._units, self._aggregators), np.zeros(self._aggregators.size)
+        journal.add(
+            DAY_AWARDS,
+            market=market,
+            agent_id=agents,
+            bus=self._model.agent_buses[agents],
+            power_kw=self.committed_kw(hour)[agents],
+            reactive_kvar=np.append(-1000 * unit_mva.imag, none),
+            least_kvar=np.append(-1000 * most_mvar, none),
+            most_kvar=np.append(-1000 * least_mvar, none),
+            price_per_mvarh=np.append(supply.per_mvarh, none),
+        )
+
+    def _report_hours(self, kind: str, words: str, chosen: Sequence[bool]) -> None:
+        if hours := [str(t + int(self._day.first_hour)) for t in np.flatnonzero(chosen)]:
+            self._model.journal.event(kind, f"{words} in hours {', '.join(hours)}")
 
     def _supply(self, offers: Sequence[DayOffer], hour: int) -> Supply:
         def stacked(parts: list[Floats], *shape: int) -> Floats:
@@ -167,4 +250,6 @@ class DayAheadDesk:
             block_unit=np.repeat(np.arange(self._units.size), np.array(widths, dtype=int)),
             block_mw=stacked([o.quantity_kw[:, hour].ravel() for o in offers]) / 1000,
             block_per_mwh=stacked([o.price_per_mwh.ravel() for o in offers]),
+            per_mvarh=stacked([np.asarray(o.price_per_mvarh) for o in offers]),
+            main_grid_per_mvarh=self._grid_per_mvarh,
         )

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from typing import Any
 
 import daqp
 import numpy as np
@@ -17,15 +18,20 @@ from gridbazaar.markets.linear import Linear
 # Loss factors miss the curvature of losses, so reactive power would jump between its limits for
 # next to nothing. Moving it from the operating point costs this share of the price, and this floor.
 REACTIVE_SHARE, REACTIVE_FLOOR_PER_MVARH = 0.02, 0.01
+# So would a block that only that curvature stops halfway. Holding it there costs this share.
+HOLDING_SHARE = 0.001
 LAST_SHARE = 1e-4
 _MOST_POINTS, _SETTLED_MVA = 8, 1e-3
+_AGREED_PU, _AGREED_SHARE = 5e-5, 1e-4  # of a voltage, and of all the power that the buses exchange
+_AMPLE_MVAR = 1e4
 _FEW_LIMITS, _SPARE_MW = 1000, 0.002
 
 
 @dataclass(frozen=True)
 class Supply:
     """Units, and their blocks. A unit's Mvar lie within `fixed_mvar` + `mvar_per_mw` × its MW,
-    both of which have a column for the least and one for the most."""
+    both of which have a column for the least and one for the most. Each Mvar that a unit or the
+    main grid supplies or absorbs costs its `per_mvarh`."""
 
     bus: Ints
     fixed_mvar: Floats
@@ -33,11 +39,19 @@ class Supply:
     block_unit: Ints
     block_mw: Floats
     block_per_mwh: Floats
+    per_mvarh: Floats | float = 0.0
+    main_grid_per_mvarh: float = 0.0
 
     @property
     def owns(self) -> Floats:
         """By unit and block."""
         return np.eye(self.bus.size)[:, self.block_unit]
+
+    def filled_mw(self, unit_mw: Floats) -> Floats:
+        """By block, when each unit uses its cheapest first."""
+        rank = np.argsort(self.block_per_mwh, kind="stable").argsort()
+        before = (self.block_unit[:, None] == self.block_unit) & (rank[:, None] > rank)
+        return (unit_mw[self.block_unit] - before @ self.block_mw).clip(0, self.block_mw)
 
 
 @dataclass(frozen=True)
@@ -53,12 +67,23 @@ class Outcome:
     prices: Prices
 
 
+@dataclass(frozen=True)
+class Error:
+    """An AC power flow of a plan, and how far the linear model is from it."""
+
+    ac_import_mw: float
+    voltage_error_pu: float
+    times_allowed: float
+    """The larger of the gaps in voltage and import, as a multiple of what counts as agreeing."""
+
+
 class Hour:
     """Least cost·x with rows·x + effect·load ≤ room, where `load` is the aggregators', by bus.
 
-    x holds each block's MW, each unit's Mvar above and below the operating point, and the excess
-    over the limits, which costs the price cap. The network's rows come first, each in MW at the
-    bus that moves it most.
+    x holds each block's MW, each unit's Mvar above and below the operating point, the size of
+    whatever costs the same in both directions (eq. 26j), and the excess over the limits, which
+    costs the price cap. The network's rows come first, each in MW at the bus that moves it most,
+    and then those of the main grid's Mvar.
     """
 
     def __init__(
@@ -69,14 +94,20 @@ class Hour:
         point: tuple[Floats, Phasors],
         wholesale_per_mwh: float,
         cap_per_mwh: float,
+        hold: bool = False,
     ) -> None:
-        """`point` is the aggregators' load and the units' output at which to linearise."""
+        """`point` is the aggregators' load and the units' output at which to linearise. `hold`
+        keeps the blocks that are partly used there from moving for next to nothing."""
         grid, (point_mw, point_mva) = limits.grid, point
         self.limits, self.supply, self.wholesale_per_mwh = limits, supply, wholesale_per_mwh
-        self._fixed_mva, self._point_mvar = fixed_mva, point_mva.imag
+        self.fixed_mva, self._point_mvar = fixed_mva, point_mva.imag
+        self.point, self.cap_per_mwh = point, cap_per_mwh
         self._at = at = grid.positions(supply.bus)
-        self._point_mva = fixed_mva + point_mw - sum_power_by(at, point_mva, grid.buses.size)
-        self.flow: Flow = solve_flow(grid, grid.by_node(self._point_mva))
+        self.point_mva: Phasors = (
+            fixed_mva + point_mw - sum_power_by(at, point_mva, grid.buses.size)
+        )
+        """The net load by bus there."""
+        self.flow: Flow = solve_flow(grid, grid.by_node(self.point_mva))
         self._sensitivity = sensitivity = Sensitivity(self.flow)
         self._node_import = sensitivity.import_gradient
         self._import = self._node_import[grid.node_of_bus]
@@ -85,16 +116,27 @@ class Hour:
         self._slopes = Slopes(limits, sensitivity, self._limit_rows, self.mw_per_unit)
 
         units, blocks, owns = supply.bus.size, supply.block_mw.size, supply.owns
-        self._mw = np.hstack([owns, np.zeros((units, 2 * units + 1))])
-        self._mvar = np.hstack(
-            [np.zeros((units, blocks)), np.eye(units), -np.eye(units), np.zeros((units, 1))]
-        )
+        per_mvarh, filled_mw = np.zeros(units) + supply.per_mvarh, supply.filled_mw(point_mva.real)
+        priced, grids = np.flatnonzero(per_mvarh), int(supply.main_grid_per_mvarh > 0)
+        held = np.flatnonzero(hold & (np.minimum(filled_mw, supply.block_mw - filled_mw) > 1e-6))
+        self._moves = moves = slice(blocks, blocks + 2 * units)
+        variables = np.eye(moves.stop + grids + priced.size + held.size + 1)
+        self._mw = owns @ variables[:blocks]
+        self._mvar = np.hstack([np.eye(units), -np.eye(units)]) @ variables[moves]
         self._supplied = supplied = self._mw + 1j * self._mvar
         by_mw, by_mvar = (self._change(at, direction) for direction in (1, 1j))
         self._change_by_x = by_mw @ self._mw + by_mvar @ self._mvar
         reactive_per_mvarh = REACTIVE_SHARE * abs(wholesale_per_mwh) + REACTIVE_FLOOR_PER_MVARH
+        holding_per_mwh = HOLDING_SHARE * abs(wholesale_per_mwh) + REACTIVE_FLOOR_PER_MVARH
         own = np.concatenate(
-            [supply.block_per_mwh, np.full(2 * units, reactive_per_mvarh), [cap_per_mwh]]
+            [
+                supply.block_per_mwh,
+                np.full(2 * units, reactive_per_mvarh),
+                np.full(grids, supply.main_grid_per_mvarh),
+                per_mvarh[priced],
+                np.full(held.size, holding_per_mwh),
+                [cap_per_mwh],
+            ]
         )
         self.cost: Floats = own - wholesale_per_mwh * (self._import[at].conj() @ supplied).real
         self.base_per_mwh: Floats = wholesale_per_mwh * self._import.real
@@ -103,10 +145,26 @@ class Hour:
         network[:, -1] = -1
         idle_mw = sum_by(at, point_mva.real, grid.buses.size) - point_mw
         room = -limits.excess(self.flow) * self.mw_per_unit - self._effect_of(idle_mw)
+
+        at_slack = 1j * np.isin(np.arange(grid.node_count), grid.slack)
+        by_load = np.tile(sensitivity.load_gradient(at_slack)[grid.node_of_bus], (grids, 1))
+        self._grid_mvar: Phasors = _both_signs(by_load)
+        signed = np.vstack(
+            [-(by_load[:, at].conj() @ supplied).real, self._mvar[priced], variables[held]]
+        )
+        offset = np.concatenate(
+            [
+                self.flow.import_mva.imag.sum() + by_load.real @ idle_mw,
+                self._point_mvar[priced],
+                -filled_mw[held],
+            ]
+        )
+        sizes = variables[moves.stop : -1]
         least, most = supply.mvar_per_mw.T[:, :, None] * self._mw
         self.rows: Floats = np.vstack(
             [
                 network,
+                _both_signs(signed) - sizes.repeat(2, axis=0),
                 self._mvar - most,
                 least - self._mvar,
                 np.eye(blocks, own.size),
@@ -115,13 +173,13 @@ class Hour:
         )
         below, above = (supply.fixed_mvar - self._point_mvar[:, None]).T
         self.room: Floats = np.concatenate(
-            [room, above, -below, supply.block_mw, np.zeros(own.size)]
+            [room, -_both_signs(offset), above, -below, supply.block_mw, np.zeros(own.size)]
         )
         reach = supply.fixed_mvar + supply.mvar_per_mw * (owns @ supply.block_mw)[:, None]
         reach = (reach - self._point_mvar[:, None]).T
-        self.most: Floats = np.concatenate([supply.block_mw, reach[1], -reach[0], [np.inf]]).clip(
-            min=0
-        )
+        self.most: Floats = np.concatenate(
+            [supply.block_mw, reach[1], -reach[0], np.full(len(sizes), _AMPLE_MVAR), [np.inf]]
+        ).clip(min=0)
         """No optimal x is larger."""
 
     @property
@@ -150,12 +208,15 @@ class Hour:
 
     def load_rows(self, positions: Ints) -> Floats:
         """How load at some buses enters every row."""
-        padding = np.zeros((self.room.size - len(self.effect), positions.size))
-        return np.vstack([self._slopes.along(self._change(positions, 1)), padding])
+        rows = np.zeros((self.room.size, positions.size))
+        rows[: len(self.effect)] = self._slopes.along(self._change(positions, 1))
+        rows[self._grid_rows] = self._grid_mvar[:, positions].real
+        return rows
 
     def room_after(self, load_mw: Floats) -> Floats:
         room = self.room.copy()
         room[: len(self.effect)] -= self._effect_of(load_mw)
+        room[self._grid_rows] -= self._grid_mvar.real @ load_mw
         return room
 
     def better_point(self, load_mw: Floats, point_mva: Phasors) -> Phasors:
@@ -163,14 +224,12 @@ class Hour:
 
         Reactive power here always lessens losses, even if a negative price would reward them.
         """
-        blocks, room = self.supply.block_mw.size, self.room_after(load_mw)
+        moves, room = self._moves, self.room_after(load_mw)
         weight = max(abs(self.wholesale_per_mwh), 1.0)
         change = as_real(self._change_by_x)
         hessian = weight * self._sensitivity.hessian(self._node_import).between(change)
         cost = self.cost.copy()
-        cost[blocks:-1] = (
-            -weight * (self._import[self._at].conj() @ self._supplied[:, blocks:-1]).real
-        )
+        cost[moves] = -weight * (self._import[self._at].conj() @ self._supplied[:, moves]).real
         start = np.linalg.lstsq(self._mw, point_mva.real)[0]
         values, vectors = np.linalg.eigh(hessian)
         hessian = (vectors * np.maximum(values, 1e-3 * weight)) @ vectors.T
@@ -187,12 +246,13 @@ class Hour:
         """At a price step the price is that of the aggregators' last kilowatt, not of the next."""
         x, shadow = self._solve(load_mw)[0], self._solve(load_mw * (1 - LAST_SHARE))[1]
         unit_mva = self.unit_mva(x)
-        load_mva = self._fixed_mva + load_mw - sum_power_by(self._at, unit_mva, load_mw.size)
+        load_mva = self.fixed_mva + load_mw - sum_power_by(self._at, unit_mva, load_mw.size)
         block_mw = x[: self.supply.block_mw.size].clip(0, self.supply.block_mw)
         return Outcome(x, shadow, block_mw, unit_mva, load_mva, float(x[-1]), self.prices(shadow))
 
     def prices(self, shadow: Floats) -> Prices:
-        """Eq. 30."""
+        """Eq. 30. The reactive losses that the main grid's Mvar pay for are in the loss part."""
+        base = self.wholesale_per_mwh * self._import + shadow[self._grid_rows] @ self._grid_mvar
         shadow, on_voltage = shadow[: len(self.effect)], self.limits.on_voltage[self._limit_rows]
         nodes = self.limits.grid.node_of_bus
         energy = np.full(self.base_per_mwh.size, self.wholesale_per_mwh)
@@ -201,22 +261,44 @@ class Hour:
             for part in (~on_voltage, on_voltage)
         )
         return Prices(
-            price_per_mwh=self.base_per_mwh + congestion.real + voltage.real,
+            price_per_mwh=base.real + congestion.real + voltage.real,
             energy_per_mwh=energy,
-            loss_per_mwh=self.base_per_mwh - energy,
+            loss_per_mwh=base.real - energy,
             congestion_per_mwh=congestion.real,
             voltage_per_mwh=voltage.real,
-            reactive_per_mvarh=self.wholesale_per_mwh * self._import.imag
-            + (congestion + voltage).imag,
+            reactive_per_mvarh=(base + congestion + voltage).imag,
         )
+
+    def grid_per_mvarh(self, shadow: Floats) -> float:
+        """What one more Mvar from the main grid costs: the paper's reactive λ."""
+        return float(np.subtract(*shadow[self._grid_rows])) if self._grid_mvar.size else 0.0
+
+    def import_mvar(self, load_mva: Phasors) -> float:
+        """By the linear model, if the main grid's Mvar have a price."""
+        change = (self._grid_mvar[:1].conj() @ (load_mva - self.point_mva)).real
+        return float(self.flow.import_mva.imag.sum() + change.sum())
+
+    def error(self, load_mva: Phasors) -> Error:
+        grid, (import_mw, vm_pu) = self.limits.grid, self.predict(load_mva)
+        try:
+            flow = solve_flow(grid, grid.by_node(load_mva))
+        except PowerFlowError:
+            return Error(np.nan, np.nan, np.inf)
+        ac_mw, off_pu = flow.import_mva.real.sum(), np.nanmax(np.abs(flow.vm_pu - vm_pu))
+        off_share = abs(ac_mw - import_mw) / max(np.abs(load_mva).sum(), _SETTLED_MVA)
+        return Error(ac_mw, off_pu, max(off_pu / _AGREED_PU, off_share / _AGREED_SHARE))
 
     def predict(self, load_mva: Phasors) -> tuple[float, Floats]:
         """The import in MW and the voltages that the linear model gives for net loads by bus."""
-        grid, change_mva = self.limits.grid, load_mva - self._point_mva
+        grid, change_mva = self.limits.grid, load_mva - self.point_mva
         change = self._sensitivity.change(grid.by_node(change_mva))
         vm_pu = np.abs(self.flow.voltage) * (1 + self._sensitivity.layout.of_voltage(change).real)
         import_mw = self.flow.import_mva.real.sum() + (self._import.conj() @ change_mva).real
         return float(import_mw), vm_pu[grid.node_of_bus]
+
+    @property
+    def _grid_rows(self) -> slice:
+        return slice(len(self.effect), len(self.effect) + len(self._grid_mvar))
 
     def _solve(self, load_mw: Floats) -> tuple[Floats, Floats]:
         """x, and the shadow price of each row."""
@@ -238,6 +320,11 @@ class Hour:
         return self._slopes.along(self._sensitivity.change(load_mva))
 
 
+def _both_signs(rows: Any) -> Any:
+    """Each row, and then its negative."""
+    return np.stack([rows, -rows], axis=1).reshape(2 * len(rows), *rows.shape[1:])
+
+
 def _mw_per_unit(limits: Limits, sensitivity: Sensitivity) -> Floats:
     """Finding the bus that moves each limit most takes a solve for each, so among many it is
     estimated. It matters only to the cost of passing a limit."""
@@ -255,20 +342,28 @@ def linearise(
     expected_mw: Floats,
     wholesale_per_mwh: float,
     cap_per_mwh: float,
+    start_mva: Phasors | None = None,
 ) -> Hour:
     """Around the aggregators' expected load and the dispatch that suits it.
 
     Dispatch and loss factors depend on each other, so each is worked out from the other in turn.
     """
-    point_mva = np.zeros(supply.bus.size, dtype=np.complex128)
+    point_mva = np.zeros(supply.bus.size, dtype=np.complex128) if start_mva is None else start_mva
+    prices = wholesale_per_mwh, cap_per_mwh
     try:
         for _ in range(_MOST_POINTS):
-            hour = Hour(
-                limits, supply, fixed_mva, (expected_mw, point_mva), wholesale_per_mwh, cap_per_mwh
-            )
+            hour = Hour(limits, supply, fixed_mva, (expected_mw, point_mva), *prices)
             last_mva, point_mva = point_mva, hour.better_point(expected_mw, point_mva)
             if np.abs(point_mva - last_mva).max(initial=0) < _SETTLED_MVA:
                 break
+        if np.abs((hour.clear(expected_mw).unit_mva - point_mva).real).sum() > 2 * _SETTLED_MVA:
+            return Hour(limits, supply, fixed_mva, (expected_mw, point_mva), *prices, hold=True)
     except PowerFlowError as error:
         raise ClearingError(f"{error}, so the network cannot be linearised") from None
     return hour
+
+
+def linearise_again(hour: Hour, load_mw: Floats) -> Hour:
+    """The same hour around another load of the aggregators."""
+    prices = hour.wholesale_per_mwh, hour.cap_per_mwh
+    return linearise(hour.limits, hour.supply, hour.fixed_mva, load_mw, *prices, hour.point[1])

@@ -9,13 +9,15 @@ from gridbazaar.kernel.message import Message
 @dataclass(frozen=True)
 class DayOffer(Message):
     """Blocks by hour and block. Reactive power may lie within `kvar` + `kvar_per_kw` × the output,
-    both of which have a column for the least and one for the most."""
+    both of which have a column for the least and one for the most. Each Mvar of either sign costs
+    `price_per_mvarh`."""
 
     kind = "day_offer"
     quantity_kw: Floats
     price_per_mwh: Floats
     kvar: Floats
     kvar_per_kw: Floats
+    price_per_mvarh: Floats | float = 0.0
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,17 @@ from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.journal import ROUND, Column, Table
-from gridbazaar.kernel.market import Market, Stage, Step
+from gridbazaar.kernel.market import Market, Repeat, Stage, Step
 from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.population import Population, addresses
 from gridbazaar.kernel.tables import AGENT, PRICE_PARTS
 from gridbazaar.markets.dayahead.cartel import STRATEGIES, Cartel, DayAheadSettings
-from gridbazaar.markets.dayahead.desk import CLEARED_HOURS, DayAheadDesk
+from gridbazaar.markets.dayahead.desk import (
+    CLEARED_HOURS,
+    DAY_AWARDS,
+    OPERATING_POINTS,
+    DayAheadDesk,
+)
 from gridbazaar.markets.dayahead.roles import Dispatched, Scheduling, Supplier
 from gridbazaar.markets.dlmp.pricing import Prices
 from gridbazaar.markets.fleets import join_fleet, refuse_to_abandon_fleet
@@ -43,7 +48,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
     settings_class = DayAheadSettings
     stage = Stage.DAY_AHEAD
     prices_every_bus = True
-    tables = (CLEARED_HOURS, STRATEGIES, PAYMENTS)
+    tables = (CLEARED_HOURS, OPERATING_POINTS, DAY_AWARDS, STRATEGIES, PAYMENTS)
     needs, steers = (Operator, MainGrid), (Scheduling, Dispatched)
 
     def __init__(self, name: str, settings: DayAheadSettings, model: Model) -> None:
@@ -72,7 +77,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
         if isinstance(agent, Scheduling):
             refuse_to_abandon_fleet(agent)
 
-    def exchange(self, now: Conditions) -> Iterator[Step]:
+    def exchange(self, now: Conditions) -> Iterator[Step | Repeat]:
         if now.slot == 0:
             yield from self._day_ahead(now.day)
         self._enter_hour(now)
@@ -113,9 +118,11 @@ class DayAheadMarket(Market[DayAheadSettings]):
                 **{p: energy_mwh * getattr(prices, f"{p}_per_mwh")[at] for p in PRICE_PARTS},
             )
 
-    def _day_ahead(self, day: Day) -> Iterator[Step]:
+    def _day_ahead(self, day: Day) -> Iterator[Step | Repeat]:
         settings, dso = self.settings, self._dso.address
-        self._desk = desk = DayAheadDesk(self._dso, day, settings.excess_per_mwh)
+        self._desk = desk = DayAheadDesk(
+            self._dso, day, settings.excess_per_mwh, settings.reactive_price_per_mvarh
+        )
         cartel = Cartel(settings, self._flexible(), self.model)
         leader, firm = cartel.leader, firm_share(settings.forecast_deviation, settings.confidence)
         fit = partial(Scheduling.model_fleet, step_hours=self.control_minutes / 60)
@@ -131,8 +138,14 @@ class DayAheadMarket(Market[DayAheadSettings]):
             "offers", partial(Supplier.send_day_offer, to=dso, firm_share=firm), desk.build_model
         )
         if leader.size:
-            yield Step("models", partial(desk.disclose_model, to=leader), cartel.pool)
-            yield Step("plans", cartel.choose)
+            yield Step("fleet models", cartel.pool)
+            draft = partial(Scheduling.submit, to=dso, final=False)
+            one_pass = (
+                Step("models", partial(desk.disclose_model, to=leader)),
+                Step("plans", cartel.choose),
+                Step("drafts", draft, desk.schedules.read, desk.review),
+            )
+            yield Repeat(one_pass, desk.progress, settings.max_passes)
             yield Step(
                 "schedules", partial(Scheduling.submit, to=dso, final=True), desk.schedules.read
             )
