@@ -1,5 +1,6 @@
-"""The operator of the main grid, of whose price the feeder is a taker."""
+"""The operator of the main grid, which sells and buys along its supply curve."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from gridbazaar.environment.environment import Conditions
 from gridbazaar.kernel.cells import State
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.settings import KindSettings
-from gridbazaar.markets.messages import Price, Quote
+from gridbazaar.markets.messages import Quote, WholesaleOffer
 from gridbazaar.markets.roles import MainGrid
 
 
@@ -21,13 +22,14 @@ class WholesaleSettings(KindSettings):
 
 class WholesaleOperator(Sole, MainGrid):
     kind, settings_class = "wholesale", WholesaleSettings
-    price_per_mwh = State("The price at which it buys and sells", initial=np.nan)
+    price_per_mwh = State("Its price for the first MW of import", initial=np.nan)
 
     def begin_round(self, now: Conditions) -> None:
         self.price_per_mwh = now.wholesale_per_mwh
 
     def announce_price(self, post: Post, to: Ints) -> None:
-        post.send(Price(self.address, to, self.price_per_mwh))
+        curve = replace(post.now.supply_curve, price_per_mwh=self.price_per_mwh)
+        post.send(WholesaleOffer.of(self.address, to, curve))
 
     def announce_horizon(self, post: Post, to: Ints, horizon: Horizon) -> None:
         environment = self.model.environment

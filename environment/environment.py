@@ -16,6 +16,7 @@ from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.cuts import Reading
 from gridbazaar.environment.inputs.weather import Weather, WeatherSource
 from gridbazaar.environment.own_loads import OwnLoads, VoltageShares, scaled
+from gridbazaar.environment.supply_curve import SupplyCurve
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class Conditions:
     load_factor: float
     forecast_outdoor_c: float
     forecast_per_mwh: float
+    supply_curve: SupplyCurve
+    """The main grid's, which begins at `wholesale_per_mwh`."""
+
+    @property
+    def export_per_mwh(self) -> float:
+        return self.supply_curve.export_per_mwh
 
     @property
     def hours(self) -> float:
@@ -66,6 +73,10 @@ class Environment:
     weather_source: WeatherSource
     wholesale_per_mwh: Floats
     forecast_per_mwh: Floats
+    export_per_mwh: Floats
+    """NaN where export earns the wholesale price."""
+    supply_shape: SupplyCurve
+    """The slope and the steps of every round's curve."""
     load_shape: Floats
     load_scale: float
     own: dict[str, OwnLoads]
@@ -154,4 +165,9 @@ class Environment:
             load_factor=float(shaped if self.load_factor is None else self.load_factor),
             forecast_outdoor_c=float(self.forecast.outdoor_c[round_]),
             forecast_per_mwh=float(self.forecast_per_mwh[round_]),
+            supply_curve=replace(
+                self.supply_shape,
+                price_per_mwh=float(self.wholesale_per_mwh[round_]),
+                export_per_mwh=float(self.export_per_mwh[round_]),
+            ),
         )

@@ -32,10 +32,11 @@ ENVIRONMENT = Table(
         Column("outdoor_c", "float", "Outdoor temperature"),
         Column("ghi_w_m2", "float", "Global horizontal irradiance"),
         Column("wind_m_s", "float", "Wind speed at 10 m"),
-        Column("wholesale_per_mwh", "float", "The main grid's price"),
+        Column("wholesale_per_mwh", "float", "The main grid's price, for the first MW of import"),
         Column("load_factor", "float", "What multiplies the network's own loads"),
         Column("forecast_outdoor_c", "float", "The temperature as forecast a day ahead"),
         Column("forecast_per_mwh", "float", "The same for the price; its hourly mean is paid then"),
+        Column("export_per_mwh", "float", "What the main grid pays for export; NaN if not set"),
     ),
 )
 FEEDER = Table(
@@ -84,7 +85,7 @@ PRICES = Table(
         MARKET,
         BUS,
         Column("price_per_mwh", "float", "The sum of the four parts"),
-        Column("energy_per_mwh", "float", "The wholesale price"),
+        Column("energy_per_mwh", "float", "The wholesale price, at the import that cleared"),
         Column("loss_per_mwh", "float", "Marginal losses, at the wholesale price"),
         Column("congestion_per_mwh", "float", "From limits on lines, transformers and import"),
         Column("voltage_per_mwh", "float", "From voltage limits"),

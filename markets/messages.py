@@ -1,12 +1,13 @@
 """The messages that several markets share."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridbazaar.environment.arrays import Bools, Floats, Phasors
+from gridbazaar.environment.supply_curve import SupplyCurve
 from gridbazaar.kernel.message import Message
 
 
@@ -16,6 +17,28 @@ class Price(Message):
 
     kind = "price"
     price_per_mwh: Floats
+
+
+@dataclass(frozen=True)
+class WholesaleOffer(Price):
+    """The main grid's `SupplyCurve` for this round."""
+
+    export_per_mwh: Floats
+    slope_per_mwh_per_mw: Floats
+    steps: Floats
+
+    @classmethod
+    def of(cls, sender: Any, recipient: Any, curve: SupplyCurve) -> Self:
+        *numbers, steps = astuple(curve)
+        price, export, slope = map(np.array, numbers)
+        return cls(sender, recipient, price, export, slope, np.reshape(steps, (1, len(steps), 2)))
+
+    @property
+    def curve(self) -> SupplyCurve:
+        """That of the last row."""
+        numbers = (self.price_per_mwh, self.export_per_mwh, self.slope_per_mwh_per_mw)
+        price, export, slope = (float(each[-1]) for each in numbers)
+        return SupplyCurve(price, export, slope, tuple(map(tuple, self.steps[-1].tolist())))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors
 from gridbazaar.environment.clock import Day, Horizon
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.grid.limits import Limits
+from gridbazaar.environment.supply_curve import SupplyCurve
 from gridbazaar.kernel.agent import Agent
 from gridbazaar.kernel.answers import Blocks
 from gridbazaar.kernel.cells import State
@@ -22,7 +23,7 @@ class MainGrid(Agent):
     """Sells what the feeder imports, and registers the trades of peers."""
 
     def announce_price(self, post: Post, to: Ints) -> None:
-        """Send this round's wholesale price."""
+        """Send this round's supply curve."""
 
     def announce_horizon(self, post: Post, to: Ints, horizon: Horizon) -> None:
         """Send it with the forecast for the slots that follow."""
@@ -37,6 +38,8 @@ class Operator(Agent):
     wholesale_per_mwh = State("The latest wholesale price that reached it", initial=np.nan)
     silent_agents = State("Customers from whom nothing came in this round", "int")
 
+    supply_curve: SupplyCurve
+    """The main grid's latest, which begins at that price."""
     committed_mva: Phasors
     """By bus, the load that is outside this round's book."""
     prices: Prices | None = None

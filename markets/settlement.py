@@ -29,22 +29,30 @@ def record_plain_prices(
     return prices
 
 
-def or_wholesale(model: Model, market: str, prices: Prices | None, now: Conditions) -> Prices:
+def or_wholesale(
+    model: Model, market: str, prices: Prices | None, now: Conditions, import_mw: float
+) -> Prices:
     """A market that has no result bills at the wholesale price."""
     buses = model.environment.grid.buses
-    return prices or record_plain_prices(model, market, buses, now.wholesale_per_mwh, False)
+    price_per_mwh = now.supply_curve.price_at(import_mw, now.wholesale_per_mwh)
+    return prices or record_plain_prices(model, market, buses, price_per_mwh, False)
 
 
 def close_books(
     market: str, dso: Operator, prices: Prices, now: Conditions, import_mw: float
 ) -> None:
-    """Bill the energy that no other market has. The DSO buys what is left of the import."""
+    """Bill the energy that no other market has. The DSO buys what is left of the import.
+
+    It pays the main grid's price for the real import: at a step, the one that the market set.
+    """
     model = dso.model
     customers: list[Agent] = [*model.playing(Trader), *model.playing(Party)]
     sold_kwh = model.operator(MainGrid).unbilled_kwh(now.hours)
     bills = [(each, each.unbilled_kwh(now.hours)) for each in customers]
     bought_kwh = 1000 * import_mw * now.hours - sold_kwh
-    bill_at_bus_prices(market, dso, bills, prices, bought_kwh, now.wholesale_per_mwh)
+    set_per_mwh = float(prices.energy_per_mwh[model.environment.grid.dead.argmin()])
+    paid_per_mwh = now.supply_curve.price_at(import_mw, set_per_mwh)
+    bill_at_bus_prices(market, dso, bills, prices, bought_kwh, paid_per_mwh)
 
 
 def bill_at_bus_prices(

@@ -6,13 +6,16 @@ import pandas as pd
 from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.money import check_bills_at_bus_prices
 from gridbazaar.analysis.audit.stretch import KEYS, Stretch
+from gridbazaar.analysis.audit.supply import supply_price
 
 
 def check_closed_books(stretch: Stretch, findings: Findings) -> None:
     """Where a market prices every bus, each meter's bills in all markets add up to its reading."""
     if (closer := stretch.run.manifest.get("priced_by")) is None:
         return
-    wholesale = stretch["environment"].set_index("round").wholesale_per_mwh
+    prices = stretch.of_market("prices", closer)
+    set_per_mwh = prices[prices.cleared].groupby("round").energy_per_mwh.first()
+    wholesale = supply_price(stretch, stretch["feeder"].set_index("round").import_mw, set_per_mwh)
     check_bills_at_bus_prices(stretch, closer, wholesale, findings)
 
     rounds = sorted({*stretch.recorded("ledger")} & {*stretch.recorded("history")})

@@ -11,6 +11,7 @@ from gridbazaar.analysis.audit.findings import Findings
 from gridbazaar.analysis.audit.flows import check_within_limits
 from gridbazaar.analysis.audit.referee import Referee
 from gridbazaar.analysis.audit.stretch import Stretch
+from gridbazaar.analysis.audit.supply import is_shaped, supply_price
 from gridbazaar.environment.arrays import stream
 
 _WATTS_KW = 0.002  # less than a watt sets no price
@@ -22,23 +23,58 @@ def check_local_market(stretch: Stretch, referee: Referee, findings: Findings) -
         cap = settings["price_cap_per_mwh"]
         _check_rounds(stretch, name, prices, findings)
         _check_blocks(stretch, prices, bids, cap, findings)
+        _check_shedding(stretch, name, bids, cap, findings)
+        planned_mw = {}
         for round_, at_buses in prices[prices.cleared].groupby("round"):
             lines = stretch["lines"][stretch["lines"]["round"] == round_]
             binding = limits[limits["round"] == round_]
             relaxed = round_ in stretch.rounds_with("limit_relaxed")
-            _check_marginal_cost(referee, at_buses, binding, lines, cap, relaxed, findings)
+            planned_mw[round_] = _check_marginal_cost(
+                referee, at_buses, binding, lines, cap, relaxed, findings
+            )
+        _check_energy_price(stretch, prices, pd.Series(planned_mw, dtype=float), findings)
 
 
 def _check_rounds(stretch: Stretch, market: str, prices: pd.DataFrame, findings: Findings) -> None:
     rows = stretch["buses"][["round", "bus"]].merge(prices, how="left")
-    rows = rows.merge(stretch["environment"], on="round")
     failed = rows["round"].isin(stretch.rounds_with("clearing_failed", f"{market}: "))
     wrong = rows.cleared != ~failed
     findings.check("Each round is cleared or marked", rows[["round", "bus"]], wrong, 0)
-    informed = failed | ~rows["round"].isin(stretch.rounds_with("wholesale_price_missing"))
-    paid = rows.price_per_mwh.where(failed, rows.energy_per_mwh)
-    where, error = rows[["round", "bus"]][informed], (paid - rows.wholesale_per_mwh)[informed]
-    findings.check("Energy is priced at wholesale", where, error, 1e-9, "per MWh")
+
+
+def _check_energy_price(
+    stretch: Stretch, prices: pd.DataFrame, planned_mw: pd.Series, findings: Findings
+) -> None:
+    """It lies on the supply curve at the planned import, or in a failed round at the real one."""
+    real_mw = stretch["feeder"].set_index("round").import_mw
+    stated = prices[prices.cleared].groupby("round").energy_per_mwh.first()
+    due = supply_price(stretch, planned_mw.reindex(real_mw.index).fillna(real_mw), stated, 5e-5)
+    unfounded = stretch.rounds_with("wholesale_price_missing") | stretch.rounds_with(
+        "supply_beyond_cap"
+    )
+    due = due.mask(due.index.isin(unfounded) & due.index.isin(stated.index), stated)
+    live = prices[prices.cleared | ~prices["round"].isin(stated.index)]
+    paid = live.energy_per_mwh.where(live.cleared, live.price_per_mwh)
+    slope = stretch.run.scenario["prices"].get("slope_per_mwh_per_mw", 0.0)
+    allowed = 1e-4 * (1 + slope) if is_shaped(stretch) else 1e-9
+    where, error = live[["round", "bus"]], paid - live["round"].map(due)
+    findings.check("Energy is priced at wholesale", where, error, allowed, "per MWh")
+
+
+def _check_shedding(
+    stretch: Stretch, market: str, bids: pd.DataFrame, cap: float, findings: Findings
+) -> None:
+    stated = stretch.of_market("clearings", market).set_index("round")
+    stated = stated[stated.index.isin(stretch.recorded("bids"))]
+    for column, side, sign in (("shed_kw", "buy", 1), ("cut_kw", "sell", -1)):
+        own = bids[bids.side == side]
+        firm_kw = own.max_kw.fillna(own.quantity_kw).where(
+            sign * own.price_per_mwh >= cap, own.min_kw.fillna(0)
+        )
+        lost_kw = (firm_kw - own.cleared_kw).clip(lower=0).groupby(own["round"]).sum()
+        error_kw = stated[column] - lost_kw.reindex(stated.index, fill_value=0)
+        where = stated.index.to_frame()
+        findings.check("What was cut follows from the awards", where, error_kw, 0.05, "kW")
 
 
 def _check_blocks(
@@ -88,22 +124,24 @@ def _check_marginal_cost(
     cap: float,
     relaxed: bool,
     findings: Findings,
-) -> None:
+) -> float:
     """Nudge every bus at once, in a random direction, so that two power flows test all prices.
 
-    A round that is marked as `relaxed` may pass the limits that it priced, and no others.
+    A round that is marked as `relaxed` may pass the limits that it priced, and no others. Returns
+    the import of the plan.
     """
     round_, here = int(prices["round"].iloc[0]), prices[["round"]].iloc[:1]
     step_mw = max(1e-3 * min(prices.planned_mw.abs().mean(), referee.weakest_line_mva), 1e-5)
     active, reactive = stream(0, "audit", round_).choice([-1.0, 1.0], (2, len(prices)))
     active[prices.price_per_mwh.abs() >= cap] = 0
     keys = pd.MultiIndex.from_frame(binding[["kind", "element"]])
-    costs, states = [], []
+    costs, states, import_mw = [], [], 0.0
     for step in (step_mw, -step_mw):
         p_mw, q_mvar = prices.planned_mw + step * active, prices.planned_mvar + step * reactive
         if not referee.solve(round_, prices.bus, p_mw, q_mvar, lines):
             findings.check("Pandapower solves the round", here, True, 0)
-            return
+            return np.nan
+        import_mw += referee.import_mw / 2
         states.append(referee.limits())
         rent = states[-1].excess.reindex(keys).to_numpy() @ binding.shadow_price.to_numpy()
         costs.append(prices.energy_per_mwh.iloc[0] * referee.import_mw + rent)
@@ -124,3 +162,4 @@ def _check_marginal_cost(
     room_percent = np.where(binding.shadow_price < 0, np.nan, room_percent)
     where = binding[["round", "kind", "element"]]
     findings.check("Priced limits bind", where, room_percent, 0.5, "%")
+    return import_mw

@@ -102,6 +102,7 @@ class Hour:
         self.limits, self.supply, self.wholesale_per_mwh = limits, supply, wholesale_per_mwh
         self.fixed_mva, self._point_mvar = fixed_mva, point_mva.imag
         self.point, self.cap_per_mwh = point, cap_per_mwh
+        self._solved: tuple[Floats, Floats, Floats] | None = None
         self._at = at = grid.positions(supply.bus)
         self.point_mva: Phasors = (
             fixed_mva + point_mw - sum_power_by(at, point_mva, grid.buses.size)
@@ -197,8 +198,10 @@ class Hour:
 
     def only(self, kept: Bools) -> "Hour":
         """The same programme without the network's other rows."""
+        if kept.all():
+            return self
         hour, on_network = copy.copy(self), kept[: self._limit_rows.size]
-        hour.rows, hour.room = self.rows[kept], self.room[kept]
+        hour.rows, hour.room, hour._solved = self.rows[kept], self.room[kept], None
         hour._limit_rows, hour.mw_per_unit = (
             self._limit_rows[on_network],
             self.mw_per_unit[on_network],
@@ -244,7 +247,10 @@ class Hour:
 
     def clear(self, load_mw: Floats) -> Outcome:
         """At a price step the price is that of the aggregators' last kilowatt, not of the next."""
-        x, shadow = self._solve(load_mw)[0], self._solve(load_mw * (1 - LAST_SHARE))[1]
+        if self._solved is None or not np.array_equal(self._solved[0], load_mw):
+            last_mw = load_mw * (1 - LAST_SHARE)
+            self._solved = load_mw.copy(), self._solve(load_mw)[0], self._solve(last_mw)[1]
+        x, shadow = self._solved[1].copy(), self._solved[2].copy()
         unit_mva = self.unit_mva(x)
         load_mva = self.fixed_mva + load_mw - sum_power_by(self._at, unit_mva, load_mw.size)
         block_mw = x[: self.supply.block_mw.size].clip(0, self.supply.block_mw)

@@ -97,7 +97,7 @@ class DayAheadMarket(Market[DayAheadSettings]):
         for each in (aggregators := model.playing(Scheduling)):
             each.read_meter()
         cleared = desk.record(self.name, hour, now.hours) if desk.outcomes else None
-        prices = or_wholesale(model, self.name, cleared, now)
+        prices = or_wholesale(model, self.name, cleared, now, import_mw)
         if model.real_time:
             billed_kw = desk.committed_kw(hour) if cleared else np.zeros(len(model.agent_ids))
             for loads in model.playing(NetworkLoad) if cleared else ():

@@ -24,12 +24,13 @@ class Auction(LocalMarket):
         """Return the kW cleared of each block, and the price: one, or one for each bus.
 
         `committed_kw` is the load, by bus, that is not in the book. The main grid makes up the
-        balance. Raise `ClearingError` if there is no result.
+        balance. Raise `ClearingError` if there is no result. Where the main grid's price depends on
+        the import, it is called for each price that is tried on the way to the one that holds.
         """
 
-    def rule(self, book: Book, dso: Operator) -> Clearing:
+    def _clear_at(self, book: Book, dso: Operator, wholesale_per_mwh: float) -> Clearing:
         with users_code(self.model, f"markets.{self.name}", f"{type(self).__name__}.clear"):
             answer = self.clear(
-                Book(*astuple(book)), dso.wholesale_per_mwh, 1000 * dso.committed_mva.real
+                Book(*astuple(book)), wholesale_per_mwh, 1000 * dso.committed_mva.real
             )
             return checked_clearing(answer, book, dso, self.settings.price_cap_per_mwh)

@@ -19,7 +19,16 @@ from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.clearing import Clearing
 from gridbazaar.markets.lem.order_desk import OrderDesk
 from gridbazaar.markets.lem.own_rule import checked_clearing
-from gridbazaar.markets.messages import Award, Bid, Blocks, Commitment, Demand, Offer, Price
+from gridbazaar.markets.messages import (
+    Award,
+    Bid,
+    Blocks,
+    Commitment,
+    Demand,
+    Offer,
+    Price,
+    WholesaleOffer,
+)
 from gridbazaar.markets.roles import NetworkLoad, Operator, Party, Trader
 from gridbazaar.markets.settlement import record_limit, record_prices
 
@@ -117,8 +126,9 @@ class RealTimeDesk:
             return checked_clearing(answer, book, dso, self._cap_per_mwh)
 
     def _read_wholesale_price(self, post: Post) -> None:
-        for _, price in post.receive(Price, self._dso):
-            self._dso.wholesale_per_mwh, self._price_is_new = price.price_per_mwh[-1], True
+        for _, offer in post.receive(WholesaleOffer, self._dso):
+            self._dso.supply_curve, self._price_is_new = offer.curve, True
+            self._dso.wholesale_per_mwh = offer.curve.price_per_mwh
 
     def _require_wholesale_price(self) -> None:
         price_per_mwh = self._dso.wholesale_per_mwh

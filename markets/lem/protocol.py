@@ -1,6 +1,7 @@
 """The real-time local electricity market of Hui et al. (2022)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal
 
@@ -18,6 +19,7 @@ from gridbazaar.markets.dlmp.clearing import Clearing, clear_on_network
 from gridbazaar.markets.dlmp.cone import is_radial
 from gridbazaar.markets.dlmp.routes import Solver
 from gridbazaar.markets.lem.desk import CLEARINGS, COMMITMENTS, RealTimeDesk
+from gridbazaar.markets.lem.supply_search import clear_on_curve
 from gridbazaar.markets.roles import MainGrid, NetworkLoad, Operator, Party, Trader
 from gridbazaar.markets.settlement import close_books, or_wholesale
 
@@ -63,14 +65,20 @@ class LocalMarket(Market[RealTimeSettings]):
         yield Step("clearing", desk.clear_and_award, Trader.read_award, Party.read_dlmp)
 
     def settle(self, now: Conditions, import_mw: float) -> None:
-        prices = or_wholesale(self.model, self.name, self._dso.prices, now)
+        prices = or_wholesale(self.model, self.name, self._dso.prices, now, import_mw)
         close_books(self.name, self._dso, prices, now, import_mw)
         self._desk.read_meters()
 
     def rule(self, book: Book, dso: Operator) -> Clearing:
+        curve = replace(dso.supply_curve, price_per_mwh=dso.wholesale_per_mwh)
+        grid, cap = self.model.environment.grid, self.settings.price_cap_per_mwh
+        return clear_on_curve(partial(self._clear_at, book, dso), curve, book, grid, cap)
+
+    def _clear_at(self, book: Book, dso: Operator, wholesale_per_mwh: float) -> Clearing:
         limits, cap = self.model.environment.limits, self.settings.price_cap_per_mwh
-        price_per_mwh, background_mva = dso.wholesale_per_mwh, dso.committed_mva
-        return clear_on_network(limits, book, price_per_mwh, cap, background_mva, self._solver)
+        return clear_on_network(
+            limits, book, wholesale_per_mwh, cap, dso.committed_mva, self._solver
+        )
 
     @property
     def _solver(self) -> Solver:
@@ -93,10 +101,12 @@ class LocalMarket(Market[RealTimeSettings]):
                 'solver: "cone" needs a radial network, and this one has a loop or a path between '
                 'two substations. Use "exact", or open the loop.'
             )
-        worst = int(np.abs(environment.wholesale_per_mwh).argmax())
-        if abs(price := environment.wholesale_per_mwh[worst]) >= cap:
-            raise InputError(
-                f"price_cap_per_mwh: the wholesale price is {price:g} at "
-                f"{environment.clock.time(worst).isoformat()}, not within the cap of ±{cap:g}. "
-                "Raise the cap."
-            )
+        for name in ("wholesale", "export"):
+            series = np.nan_to_num(getattr(environment, f"{name}_per_mwh"))
+            worst = int(np.abs(series).argmax())
+            if abs(series[worst]) >= cap:
+                raise InputError(
+                    f"price_cap_per_mwh: the {name} price is {series[worst]:g} at "
+                    f"{environment.clock.time(worst).isoformat()}, not within the cap of "
+                    f"±{cap:g}. Raise the cap."
+                )

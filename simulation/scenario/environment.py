@@ -1,6 +1,6 @@
 """Builds a scenario's environment."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -12,14 +12,15 @@ from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.cuts import Reading, cut_series, first_of
 from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.series import open_series, prices_per_mwh
-from gridbazaar.environment.inputs.sources import BUNDLED
+from gridbazaar.environment.inputs.sources import BUNDLED, PROFILES
 from gridbazaar.environment.inputs.weather import open_weather
+from gridbazaar.environment.supply_curve import SupplyCurve
 from gridbazaar.kernel.flow_tables import declare_flows
 from gridbazaar.kernel.journal import Journal
 from gridbazaar.simulation.scenario.base_case import check_base_case
 from gridbazaar.simulation.scenario.grid import build_grid
 from gridbazaar.simulation.scenario.own_loads import Shaper, build_voltage_shares
-from gridbazaar.simulation.scenario.schema import FileSettings, Scenario
+from gridbazaar.simulation.scenario.schema import FileSettings, PriceSettings, Scenario
 
 
 @dataclass
@@ -44,6 +45,15 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
         wholesale = prices_per_mwh(prices.source, clock, _options(prices), on_fill, read)
         files |= {"prices": cut_series(read, clock)} if read else {}
     grid, profiles = build_grid(scenario.grid, journal)
+    export = np.full(clock.rounds, np.nan)
+    if prices.export is not None:
+        with located("prices.export"):
+            options = _export_options(prices)
+            read = open_series("prices", prices.export, options)
+            export = prices_per_mwh(prices.export, clock, options, on_fill, read)
+            files |= {"prices.export": cut_series(read, clock)} if read else {}
+    steps = tuple((step.above_mw, step.add_per_mwh) for step in prices.steps)
+    _require_a_market_for_the_curve(scenario, journal)
     with located("load.source"):
         shaper = Shaper(scenario, grid, clock, journal)
         own, shape, read = shaper.own_loads(profiles, _options(scenario.load), on_fill)
@@ -55,7 +65,9 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
         files["weather"] = weather_source.samples
     for section, reading in files.items():
         for notice in first_of(reading).notices:
-            journal.event("notice", f"{section}.source: {notice}")
+            journal.event(
+                "notice", f"{section if '.' in section else section + '.source'}: {notice}"
+            )
     if weather.typical_utc_offset_s is not None:
         apart_s = (clock.utc_offset_s - weather.typical_utc_offset_s) % DAY_S
         if (hours := min(apart_s, DAY_S - apart_s) / 3600) > 1:
@@ -74,6 +86,8 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
         weather_source=weather_source,
         wholesale_per_mwh=np.array(wholesale),
         forecast_per_mwh=np.array(wholesale),
+        export_per_mwh=np.array(export),
+        supply_shape=SupplyCurve(0.0, np.nan, prices.slope_per_mwh_per_mw, steps),
         load_shape=shape,
         load_scale=scenario.grid.load_scale,
         own=own,
@@ -86,4 +100,33 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
 
 
 def _options(settings: FileSettings) -> Options:
-    return Options(**settings.model_dump(exclude={"source"}))
+    return Options(**settings.model_dump(include={each.name for each in fields(Options)}))
+
+
+def _export_options(prices: PriceSettings) -> Options:
+    """`location` picks from the file of `source`, if there is one."""
+    own = isinstance(prices.source, str) and prices.source not in (prices.export, *PROFILES)
+    location = None if own else prices.location
+    return replace(_options(prices), column=prices.export_column, location=location)
+
+
+def _require_a_market_for_the_curve(scenario: Scenario, journal: Journal) -> None:
+    """`lem` clears and pays on the curve, and beside it `p2p` trades at its prices."""
+    prices, kinds = scenario.prices, {n: table.kind for n, table in scenario.markets.items()}
+    shaping = [key for key in ("slope_per_mwh_per_mw", "steps") if getattr(prices, key)]
+    if not (keys := ["export"] * (prices.export is not None) + shaping):
+        return
+    key, has_lem = f"prices.{keys[0]}", "lem" in kinds.values()
+    for name, kind in kinds.items():
+        if ":" not in kind and kind != "lem" and not (kind == "p2p" and has_lem):
+            raise InputError(
+                f"{key}: markets.{name} trades with the main grid at one price, whatever the "
+                'import. Remove this key, or use a market of kind "lem" in its place.'
+            )
+    if not has_lem:
+        journal.event(
+            "notice",
+            f"{key} counts only in a market that is an Auction or reads now.supply_curve"
+            if kinds
+            else f"{key} has no effect, since there is no market",
+        )

@@ -1,6 +1,7 @@
 """The scenario's own tables. Each agent and market kind brings a table of its own."""
 
 from datetime import UTC, datetime, timedelta, timezone
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -89,11 +90,35 @@ class _SeriesSettings(FileSettings):
     """Which edge of its interval a plain file's timestamp is."""
 
 
+class PriceStep(Settings):
+    above_mw: float = Field(gt=0, lt=1e5)
+    """The import beyond which the step holds."""
+    add_per_mwh: float = Field(ge=0, le=1e6)
+    """What the price there lies above `source`."""
+
+
 class PriceSettings(_SeriesSettings):
     source: Annotated[float | str, _source(-1e6, 1e6)] = "synthetic_summer"
-    """The wholesale price per MWh: a number, a file or `synthetic_summer`."""
+    """The wholesale price per MWh: a number, a file or a bundled day like `synthetic_summer`."""
     unit: str | None = None
     """The unit of the file's prices, such as "ct/kWh", in place of what the file says."""
+    export: Annotated[float | str, _source(-1e6, 1e6)] | None = None
+    """What the main grid pays for export: a number or a file. By default, the wholesale price."""
+    export_column: str | None = None
+    """The column of that file. Its other keys are those of `source`."""
+    slope_per_mwh_per_mw: float = Field(0.0, ge=0, le=1e6)
+    """The wholesale price is `source` plus this times the import."""
+    steps: list[PriceStep] = []
+    """The main grid's further offers, in rising order."""
+
+    @model_validator(mode="after")
+    def _makes_a_curve(self) -> Self:
+        for low, high in pairwise(self.steps):
+            if high.above_mw <= low.above_mw or high.add_per_mwh < low.add_per_mwh:
+                raise ValueError("steps must rise in both above_mw and add_per_mwh; reorder them")
+        if self.export_column and not isinstance(self.export, str):
+            raise ValueError("export_column needs a file in export; give one, or remove it")
+        return self
 
 
 class LoadSettings(_SeriesSettings):

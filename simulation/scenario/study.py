@@ -129,6 +129,7 @@ def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]
     """The dotted name, the table and the key of each place that can name a file."""
     agents = data.get("agents")
     tables = [(section, data.get(section), "source") for section in BUNDLED]
+    tables.append(("prices", data.get("prices"), "export"))
     tables += [
         (f"agents.{n}", t, "file") for n, t in (agents.items() if isinstance(agents, dict) else ())
     ]
@@ -140,7 +141,7 @@ def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]
 
 
 def _is_path(name: str, source: Any) -> bool:
-    if not isinstance(source, str) or source in BUNDLED.get(name.removesuffix(".source"), ()):
+    if not isinstance(source, str) or source in BUNDLED.get(name.partition(".")[0], ()):
         return False
     return name != "grid.source" or not is_named(source)
 

@@ -1,0 +1,60 @@
+"""What the main grid asks for each MWh, as the feeder's import rises."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridbazaar.environment.arrays import Floats
+
+_FAR_MW = 1e5
+_AT_STEP_MW = 1e-5  # an import this near a step may have any price between its two sides
+
+
+@dataclass(frozen=True)
+class SupplyCurve:
+    """All of a round's import is paid for at the price of its last MW, and so is all export."""
+
+    price_per_mwh: float
+    """For the first MW of import."""
+    export_per_mwh: float = np.nan
+    """For any export. If it is NaN, the slope carries on below zero."""
+    slope_per_mwh_per_mw: float = 0.0
+    steps: tuple[tuple[float, float], ...] = ()
+    """Each a rising import in MW, and what the price has gained in steps beyond it."""
+
+    @property
+    def is_flat(self) -> bool:
+        return bool(np.ptp(self.corners[1]) == 0)
+
+    @cached_property
+    def corners(self) -> tuple[Floats, Floats]:
+        """Imports and prices, between which it is straight. A step has two at one import."""
+        edges_mw, added = np.array([(0.0, 0.0), *self.steps]).T
+        import_mw = np.concatenate([[-_FAR_MW, 0.0], edges_mw.repeat(2)[1:], [_FAR_MW]])
+        prices = self.price_per_mwh + self.slope_per_mwh_per_mw * import_mw
+        prices[2:] += added.repeat(2)
+        if not np.isnan(self.export_per_mwh):
+            prices[:2] = self.export_per_mwh
+        return import_mw, prices
+
+    def price_at(self, import_mw: float, near_per_mwh: float) -> float:
+        """At a step, the price within it that is nearest to the one given."""
+        if self.is_flat:
+            return self.price_per_mwh
+        sides = np.interp(import_mw + np.array([-_AT_STEP_MW, _AT_STEP_MW]), *self.corners)
+        return float(np.clip(near_per_mwh, sides.min(), sides.max()))
+
+    def lacking_mw(self, import_mw: float, price_per_mwh: float) -> float:
+        """How much more the import is than what a rising curve supplies at that price."""
+        supplied_mw, prices = self.corners
+        level = supplied_mw[prices == price_per_mwh]
+        if not level.size:
+            level = np.interp([price_per_mwh], prices, supplied_mw)
+        return float(import_mw - np.clip(import_mw, level[0], level[-1]))
+
+    def cost_per_h(self, import_mw: float) -> float:
+        """The area under it, from no import."""
+        edges_mw = np.sort(self.corners[0].clip(min(import_mw, 0), max(import_mw, 0)))
+        middles = np.interp((edges_mw[1:] + edges_mw[:-1]) / 2, *self.corners)
+        return float(np.sign(import_mw) * (middles @ np.diff(edges_mw)))

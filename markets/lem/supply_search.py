@@ -1,0 +1,132 @@
+"""Clears a book against the main grid's supply curve, with a rule that takes one wholesale price.
+
+The feeder's import falls as that price rises, and the curve's rises, so the price at which they
+meet is found by a search. Where the import jumps there, the blocks that make the jump are tied, and
+share what the curve supplies.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from gridbazaar.environment.arrays import Floats
+from gridbazaar.environment.grid.grid import Grid
+from gridbazaar.environment.grid.powerflow import PowerFlowError, solve_flow
+from gridbazaar.environment.supply_curve import SupplyCurve
+from gridbazaar.markets.book import Book
+from gridbazaar.markets.dlmp.clearing import Clearing
+
+_MET_MW, _MET_PER_MWH = 1e-7, 2e-5
+_WITHIN_CAP = 1 - 1e-6
+
+Rule = Callable[[float], Clearing]
+
+
+def clear_on_curve(
+    rule: Rule, curve: SupplyCurve, book: Book, grid: Grid, cap_per_mwh: float
+) -> Clearing:
+    """If export pays more than import costs, each may be an optimum, and the better is taken."""
+    if curve.is_flat:
+        return rule(curve.price_per_mwh)
+    search = _Search(rule, grid, _WITHIN_CAP * cap_per_mwh)
+    if not curve.export_per_mwh > curve.price_per_mwh:
+        return search.meet(curve)
+
+    def welfare_per_h(clearing: Clearing) -> float:
+        worth = np.where(book.sells, -1, 1) * book.price_per_mwh @ clearing.cleared_kw / 1000
+        return float(worth - curve.cost_per_h(search.import_mw(clearing)))
+
+    buying = search.meet(replace(curve, export_per_mwh=curve.price_per_mwh))
+    selling = rule(curve.export_per_mwh)
+    if search.import_mw(selling) > 0:
+        return buying
+    return selling if search.import_mw(buying) < 0 else max(buying, selling, key=welfare_per_h)
+
+
+class _Search:
+    def __init__(self, rule: Rule, grid: Grid, most_per_mwh: float) -> None:
+        self._rule, self._grid, self._most_per_mwh = rule, grid, most_per_mwh
+        self._tried: dict[float, tuple[float, Clearing]] = {}
+
+    def import_mw(self, clearing: Clearing) -> float:
+        try:
+            flow = clearing.flow or solve_flow(self._grid, self._grid.by_node(clearing.load_mva))
+        except PowerFlowError:  # a user's rule need not keep to what the network can carry
+            return float(clearing.load_mva.real.sum())
+        return float(flow.import_mva.real.sum())
+
+    def meet(self, curve: SupplyCurve) -> Clearing:
+        def lacking_mw(price: float) -> float:
+            if price not in self._tried:
+                clearing = self._rule(price)
+                off_mw = curve.lacking_mw(self.import_mw(clearing), price)
+                self._tried[price] = off_mw * (abs(off_mw) > _MET_MW), clearing
+            return self._tried[price][0]
+
+        first, most = curve.price_per_mwh, self._most_per_mwh
+        if not lacking_mw(first):
+            return self._tried[first][1]
+        # The import moves against the price, so the curve's price for this one is beyond the goal.
+        asked = np.interp(self.import_mw(self._tried[first][1]), *curve.corners)
+        second = float(np.clip(asked, -most, most))
+        if lacking_mw(second) * lacking_mw(first) > 0:
+            if abs(second) == most:
+                return self._capped(self._tried[second][1])
+            return self._tried[second][1]
+        while (inside := self._corners_inside(curve)).size:
+            lacking_mw(float(inside[inside.size // 2]))
+        low, high = self._bracket()
+        if low != high:
+            brentq(lacking_mw, low, high, xtol=_MET_PER_MWH)
+        return self._between(*self._bracket(), curve)
+
+    def _bracket(self) -> tuple[float, float]:
+        """The nearest prices on either side of the goal, or twice one that meets it."""
+        if met := [price for price, (off_mw, _) in self._tried.items() if not off_mw]:
+            return met[0], met[0]
+        prices = np.array(sorted(self._tried))
+        turn = int(np.diff([self._tried[price][0] > 0 for price in prices]).argmax())
+        return float(prices[turn]), float(prices[turn + 1])
+
+    def _corners_inside(self, curve: SupplyCurve) -> Floats:
+        (low, high), prices = self._bracket(), curve.corners[1]
+        return prices[(prices > low) & (prices < high)]
+
+    def _between(self, low: float, high: float, curve: SupplyCurve) -> Clearing:
+        """Both prices are as good as the goal's, and so suit any dispatch between their own."""
+        one, other = self._tried[low][1], self._tried[high][1]
+        if low == high:
+            return replace(one, iterations=self._iterations)
+
+        def mixed(share: float) -> Clearing:
+            kept = {each.limit for each in (other if share < 0.5 else one).binding}
+            nearer = one if share < 0.5 else other
+            return replace(
+                nearer,
+                cleared_kw=one.cleared_kw + share * (other.cleared_kw - one.cleared_kw),
+                load_mva=one.load_mva + share * (other.load_mva - one.load_mva),
+                binding=tuple(
+                    each
+                    for each in nearer.binding
+                    if each.limit in kept or each.shadow_price > 1e-3
+                ),
+                flow=None,
+                iterations=self._iterations,
+            )
+
+        def lacking_mw(share: float) -> float:
+            if share in (0, 1):
+                return self._tried[high if share else low][0]
+            return curve.lacking_mw(self.import_mw(mixed(share)), low + share * (high - low))
+
+        return mixed(brentq(lacking_mw, 0.0, 1.0, xtol=1e-9))
+
+    @property
+    def _iterations(self) -> int:
+        return sum(clearing.iterations for _, clearing in self._tried.values())
+
+    def _capped(self, clearing: Clearing) -> Clearing:
+        detail = "the main grid's price for an import that the market cannot cut is beyond the cap"
+        return replace(clearing, events=(*clearing.events, ("supply_beyond_cap", detail)))
