@@ -6,7 +6,7 @@ import numpy as np
 
 from gridbazaar.environment.clock import DAY_S, Clock
 from gridbazaar.environment.environment import Environment
-from gridbazaar.environment.errors import located
+from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid.limits import Limits
 from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.inputs.cuts import Reading, cut_series, first_of
