@@ -1,6 +1,6 @@
 """Tables IV to VII and Figures 10 and A1 of X. Wang et al. (2021)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import plotly.graph_objects as go
@@ -48,144 +48,141 @@ TABLE_VII = [
     (58, 6.4, 2, 0, 55),
     (52, 6.0, 2, 0, 49),
 ]
-PARTS = ("total", "energy", "voltage", "loss")
-SEVEN_PM = 76
-
-
-RunCase = Callable[[int, dict[str, Any]], Run]
-
-
 PAPER, SEEDED = "X. Wang et al. (2021)", True
+PARTS = ("total", "energy", "voltage", "loss")
+LEVELS = (0.6, 0.8, 1.0, 1.2, 1.4)
+_HOURLY = {"time.step_minutes": 60, "time.rounds": 24}  # as the paper's day; dispatch stays finer
+_NO_MVAR = {"agents.microturbine.power_factor": 1.0}
+_OTHER_FLEETS = [*(f"{kind}{n}" for kind in ("h", "hvac") for n in (1, 3, 4, 5)), "ev"]
+_OTHER_FLEETS += [f"e{n}" for n in (1, 2, 3, 4)]
+_VOLTAGE = "Rise in voltage at 19:00 from Case 0 to 4, pu"
+_LOAD = "Fall in load at 19:00 from Case 0 to 4, %"
 
 
 def claims(simulate: Simulate) -> Iterator[Claim]:
-    return (each for each in _study(simulate) if isinstance(each, Claim))
+    for key, published in (("sd", BY_DEVIATION), ("skew", BY_SKEW)):
+        worst = max(_dispatch_error(simulate, key, value) for value in published)
+        what = f"Worst hourly dispatch error over all {key}, %"
+        yield Claim(what, worst, max(published.values()), at_most=True)
+    first, last = (_case(simulate, number) for number in (0, 4))
+    ours, warmer = [_benefits(first), _benefits(last)], _warmer(first, last)
+    for column, what in (
+        (0, _LOAD),
+        (2, "Fall in generation cost from Case 0 to 4, %"),
+        (3, "Fall in payments from Case 0 to 4, %"),
+    ):
+        mine, theirs = (fall_percent(t[0][column], t[-1][column]) for t in (ours, TABLE_V))
+        yield Claim(what, mine, theirs, discomfort=warmer)
+    mine, theirs = (round(t[-1][1] - t[0][1], 3) + 0.0 for t in (ours, TABLE_V))
+    yield Claim(_VOLTAGE, mine, theirs)
+    yield Claim(
+        "Fall in Table VII's increase from Case 0 to 4, %",
+        fall_percent(_increase(simulate, 0)[0], _increase(simulate, 4)[0]),
+        fall_percent(TABLE_VII[0][0], TABLE_VII[4][0]),
+        discomfort=_warmer(*(_case(simulate, number, level=1.4) for number in (0, 4))),
+    )
+    price = _at_node_18(_case(simulate, 0, _NO_MVAR)).price_per_mwh
+    yield Claim("Price set by a microturbine with no Mvar, per MWh", price, 70, "exact")
 
 
 def exhibits(simulate: Simulate) -> Exhibits:
-    return (each for each in _study(simulate) if not isinstance(each, Claim))
+    for key, published in (("sd", BY_DEVIATION), ("skew", BY_SKEW)):
+        errors = [_dispatch_error(simulate, key, value) for value in published]
+        row = ["Error, %", *beside(errors, published.values(), ".1f")]
+        yield Table(f"Table IV, by {key}", "trend", [f"`{key}`", *published], [row])
+    yield _benefit_table(simulate, "Table V", TABLE_V, {})
+    certain = {"markets.dayahead.forecast_deviation": 0.0}
+    yield _benefit_table(simulate, "Table VI", TABLE_VI, certain)
+    rows = [
+        [number, *beside(_increase(simulate, number), paper, ".0f", ".1f", ".0f")]
+        for number, paper in enumerate(TABLE_VII)
+    ]
+    header = ["Case", "Increase", "In %", "Energy", "Voltage", "Loss"]
+    yield Table("Table VII", "trend", header, rows)
+    yield from _price_step(simulate)
+    runs = {f"Case {number}": _case(simulate, number) for number in CASES}
+    scene = Scene(runs["Case 0"])
+    times = scene.times(scene.environment.index)
+    traces = [steps(times, run.table("cleared_hours").load_mw, name) for name, run in runs.items()]
+    figure = chart(traces, scene.time_title, "Power (MW)")
+    yield Section("Scheduled load", "From no flexible aggregator to all nine.", figure)
 
 
 def causes(simulate: Simulate) -> Iterator[Cause]:
     yield from ()
 
 
-def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
-    def case(number: int, overrides: dict[str, Any]) -> Run:
-        return simulate({"markets.dayahead.flexible": CASES[number], **THIN, **overrides})
-
-    yield from _dispatch_errors(case)
-    yield from _benefits(case, "Table V", TABLE_V, {})
-    yield from _benefits(case, "Table VI", TABLE_VI, {"markets.dayahead.forecast_deviation": 0.0})
-    yield from _increases(case)
-    yield from _price_step(case)
-    scene = Scene(case(0, {}))
-    times = scene.times(scene.environment.index)
-    traces = [steps(times, case(n, {}).table("cleared_hours").load_mw, f"Case {n}") for n in CASES]
-    figure = chart(traces, scene.time_title, "Power (MW)")
-    yield Section("Scheduled load", "From no flexible aggregator to all nine.", figure)
+def _case(
+    simulate: Simulate, number: int, changes: Mapping[str, Any] | None = None, level: float = 1.0
+) -> Run:
+    case = {"markets.dayahead.flexible": CASES[number], "grid.load_scale": level}
+    return simulate({**THIN, **_HOURLY, **case, **(changes or {})})
 
 
-def _dispatch_errors(case: RunCase) -> Iterator[Table | Claim | Section]:
-    for key, published in (("sd", BY_DEVIATION), ("skew", BY_SKEW)):
-        errors = []
-        for value in published:
-            spread = {"sd": 0.2, key: value}
-            buildings = {
-                "agents.hvac2.resistance_c_per_kw": {"mean": 3.6, **spread},
-                "agents.hvac2.capacity_kwh_per_c": {"mean": 3.75, **spread},
-            }
-            paid = case(1, buildings).table("aggregator_payments", where={"agent_id": "h2"})
-            hourly = paid.groupby(paid["round"] // 4)[["actual_kw", "scheduled_kw"]].mean()
-            errors.append(100 * (hourly.actual_kw / hourly.scheduled_kw - 1).abs().max())
-        cells = beside(errors, published.values(), ".1f")
-        yield Table(
-            f"Table IV, by {key}", "trend", [f"`{key}`", *published], [["Error, %", *cells]]
-        )
-        yield Claim(
-            f"Worst hourly dispatch error over all {key}, %",
-            max(errors),
-            max(published.values()),
-            at_most=True,
-        )
+def _dispatch_error(simulate: Simulate, key: str, value: float) -> float:
+    """Of H2, which is alone on the feeder here, since its dispatch depends on no other fleet."""
+    spread = {"sd": 0.2, key: float(value)}
+    changes = {
+        "agents.hvac2.resistance_c_per_kw": {"mean": 3.6, **spread},
+        "agents.hvac2.capacity_kwh_per_c": {"mean": 3.75, **spread},
+        "markets.dayahead.behaviour": "price_taker",
+        **{f"agents.{name}": None for name in _OTHER_FLEETS},
+    }
+    paid = simulate({**THIN, **_HOURLY, **changes}).table("aggregator_payments")
+    return float(100 * (paid.actual_kw / paid.scheduled_kw - 1).abs().max())
 
 
-def _benefits(
-    case: RunCase, title: str, published: Sequence[Sequence[float]], overrides: dict[str, Any]
-) -> Iterator[Table | Claim | Section]:
-    ours = []
+def _at_node_18(run: Run) -> Any:
+    """Its row of `prices` at 19:00."""
+    return run.table("prices", where={"round": 19, "bus": 17}).iloc[0]
+
+
+def _warmer(before: Run, after: Run) -> tuple[float, str]:
+    key = "mean_above_setpoint_c"
+    return after.summary[key] - before.summary[key], "°C warmer"
+
+
+def _benefits(run: Run) -> list[float]:
+    load_mw, vm_pu = run.table("cleared_hours").load_mw[19], _at_node_18(run).planned_vm_pu
+    paid = (run.summary["aggregator_payment"][part] for part in PARTS)
+    return [load_mw, vm_pu, run.summary["generation_cost"], *paid]
+
+
+def _benefit_table(
+    simulate: Simulate, title: str, published: Sequence[Sequence[float]], changes: Mapping[str, Any]
+) -> Table:
+    rows = []
     for number in CASES:
-        run = case(number, overrides)
-        load_mw = run.table("cleared_hours").load_mw[SEVEN_PM]
-        vm_pu = run.table("prices", where={"round": SEVEN_PM, "bus": 17}).planned_vm_pu[0]
-        paid = (run.summary["aggregator_payment"][part] for part in PARTS)
-        ours.append((load_mw, vm_pu, run.summary["generation_cost"], *paid))
-    header = [
-        "Case",
-        "Load, MW",
-        "Voltage, pu",
-        "Generation cost",
-        "Payment",
-        "Energy",
-        "Voltage",
-        "Loss",
-    ]
-    yield Table(
-        title,
-        "trend",
-        header,
-        [[n, *beside(ours[n], published[n], ".2f", ".3f", ",.0f")] for n in CASES],
-    )
-    if not overrides:
-        for column, label in ((0, "load at 19:00"), (2, "generation cost"), (3, "payments")):
-            mine, theirs = (fall_percent(t[0][column], t[4][column]) for t in (ours, published))
-            yield Claim(f"Fall in {label} from Case 0 to 4, %", mine, theirs)
-        mine, theirs = (round(t[4][1] - t[0][1], 3) + 0.0 for t in (ours, published))
-        yield Claim("Rise in voltage at 19:00 from Case 0 to 4, pu", mine, theirs)
-
-
-def _increases(case: RunCase) -> Iterator[Table | Claim | Section]:
-    rows, totals = [], []
-    for number, paper in enumerate(TABLE_VII):
-        low, high = (
-            case(number, {"grid.load_scale": s}).summary["aggregator_payment"] for s in (0.6, 1.4)
-        )
-        total, *parts = (high[part] - low[part] for part in PARTS)
-        totals.append(total)
+        run = _case(simulate, number, changes)
+        summary, hour = run.summary, run.table("cleared_hours").load_mw.idxmax()
         rows.append(
             [
                 number,
-                *beside((total, 100 * total / low["total"], *parts), paper, ".0f", ".1f", ".0f"),
+                f"{summary['peak_load_mw']:.2f} at {hour:02}:00",
+                *beside(_benefits(run), published[number], ".2f", ".3f", ",.0f"),
+                f"{summary['mean_above_setpoint_c']:+.2f}",
+                f"{summary['in_band_percent']:.0f}",
             ]
         )
-    yield Table(
-        "Table VII", "trend", ["Case", "Increase", "In %", "Energy", "Voltage", "Loss"], rows
-    )
-    yield Claim(
-        "Fall in Table VII's increase from Case 0 to 4, %",
-        fall_percent(totals[0], totals[4]),
-        fall_percent(TABLE_VII[0][0], TABLE_VII[4][0]),
-    )
+    header = ["Case", "Peak, MW", "Load at 19:00, MW", "Voltage, pu", "Generation cost", "Payment"]
+    header += ["Energy", "Voltage", "Loss", "Rooms less setpoint, °C", "In band, %"]
+    return Table(title, "trend", header, rows)
 
 
-def _price_step(case: RunCase) -> Iterator[Table | Claim | Section]:
-    levels, prices = (0.6, 0.8, 1.0, 1.1, 1.2, 1.3, 1.4), {}
-    for label, number, changes in (
-        ("Case 0", 0, {}),
-        ("Case 0, no Mvar", 0, {"agents.microturbine.power_factor": 1.0}),
-        ("Case 4", 4, {}),
-    ):
-        scenes = [Scene(case(number, changes | {"grid.load_scale": level})) for level in levels]
-        for hour in (19, 21):
-            prices[f"{label}, {hour}:00"] = [scene.prices[17][4 * hour] for scene in scenes]
+def _increase(simulate: Simulate, number: int) -> list[float]:
+    low, high = (_case(simulate, number, level=s).summary["aggregator_payment"] for s in (0.6, 1.4))
+    total, *parts = (high[part] - low[part] for part in PARTS)
+    return [total, 100 * total / low["total"], *parts]
+
+
+def _price_step(simulate: Simulate) -> Exhibits:
+    cases = {"Case 0": (0, None), "Case 0, no Mvar": (0, _NO_MVAR), "Case 4": (4, None)}
+    prices = {
+        label: [_at_node_18(_case(simulate, *case, level)).price_per_mwh for level in LEVELS]
+        for label, case in cases.items()
+    }
     rows = [[label, *(f"{price:.1f}" for price in row)] for label, row in prices.items()]
-    yield Table("The price at node 18", "ours", ["`grid.load_scale`", *levels], rows)
-    yield Claim(
-        "Price set by a microturbine with no Mvar, per MWh",
-        prices["Case 0, no Mvar, 19:00"][-1],
-        70,
-        "exact",
-    )
-    traces = [go.Scatter(x=levels, y=row, name=label) for label, row in prices.items()]
+    yield Table("The price at node 18 at 19:00", "ours", ["`grid.load_scale`", *LEVELS], rows)
+    traces = [go.Scatter(x=LEVELS, y=row, name=label) for label, row in prices.items()]
     figure = chart(traces, "Fixed load (multiple of nominal)", PRICE)
     yield Section("The price step at node 18", "It comes when the voltage limit binds.", figure)

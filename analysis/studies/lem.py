@@ -3,6 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
+from gridbazaar.agents.hvac.five_block import linear_power_to_reach_kw
 from gridbazaar.analysis.report.scene import PRICE, Scene, Section, chart, steps
 from gridbazaar.analysis.run import Run
 from gridbazaar.analysis.studies.results import (
@@ -15,6 +18,7 @@ from gridbazaar.analysis.studies.results import (
     beside,
     fall_percent,
 )
+from gridbazaar.environment.devices.buildings import Rooms
 
 Published = Mapping[float, tuple[Any, ...]]
 
@@ -45,40 +49,45 @@ _ROWS = (
 )
 
 
+_FALLS = (
+    ("HVAC cost", "hvac_cost", 0.25),
+    ("HVAC cost", "hvac_cost", 0.5),
+    ("HVAC cost", "hvac_cost", 1.0),
+    ("all loads' cost", "load_cost", 1.0),
+    ("diesel output", "diesel_mwh", 1.0),
+    ("congested rounds", "congested_rounds", 1.0),
+)
+_CAPACITY, _CONDUCTANCE, _COP, _OUTDOOR_C = 500 / 3600, 0.476, 2.7, 34.1
+_READ_BACK = "The example's building is not given, and is read back from its three figures"
 PAPER, SEEDED = "Hui et al. (2022)", True
 
 
 def claims(simulate: Simulate) -> Iterator[Claim]:
-    return (each for each in _study(simulate) if isinstance(each, Claim))
+    yield from _worked_example()
+    zero = _at(simulate, 0.0)
+    for label, key, share in _FALLS:
+        run = _at(simulate, share)
+        warmer_c = run.summary["mean_above_setpoint_c"] - zero.summary["mean_above_setpoint_c"]
+        yield Claim(
+            _name(label, share),
+            fall_percent(zero.summary[key], run.summary[key]),
+            fall_percent(_TABLE_I[0][_KEYS.index(key)], _TABLE_I[share][_KEYS.index(key)]),
+            series=key,
+            discomfort=(warmer_c, "°C warmer"),
+        )
+    yield Claim(
+        "Export without the market, MWh",
+        zero.summary["export_mwh"],
+        _TABLE_I[0][2],
+        undecided="The size of the PV is calibrated on it",
+    )
 
 
 def exhibits(simulate: Simulate) -> Exhibits:
-    return (each for each in _study(simulate) if not isinstance(each, Claim))
-
-
-def causes(simulate: Simulate) -> Iterator[Cause]:
-    yield from ()
-
-
-def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
-    runs = {share: simulate({"agents.hvac.participation": share, **THIN}) for share in _TABLE_I}
-    memories = {n: simulate({"agents.hvac.memory_rounds": n, **THIN}) for n in _TABLE_II}
+    runs = {share: _at(simulate, share) for share in _TABLE_I}
+    memories = {n: _at(simulate, 1.0, {"agents.hvac.memory_rounds": n}) for n in _TABLE_II}
     yield _table("Table I", "participation", runs, _TABLE_I, runs[0])
     yield _table("Table II", "memory_rounds", memories, _TABLE_II, runs[0])
-    for label, key, share in (
-        ("HVAC cost", "hvac_cost", 0.25),
-        ("HVAC cost", "hvac_cost", 0.5),
-        ("HVAC cost", "hvac_cost", 1.0),
-        ("all loads' cost", "load_cost", 1.0),
-        ("diesel output", "diesel_mwh", 1.0),
-        ("congested rounds", "congested_rounds", 1.0),
-    ):
-        yield Claim(
-            f"Fall in {label} at {share:.0%} participation, %",
-            fall_percent(runs[0].summary[key], runs[share].summary[key]),
-            fall_percent(_TABLE_I[0][_KEYS.index(key)], _TABLE_I[share][_KEYS.index(key)]),
-        )
-    yield Claim("Export without the market, MWh", runs[0].summary["export_mwh"], _TABLE_I[0][2])
     scene, cases = Scene(runs[0]), {f"{share:.0%} take part": runs[share] for share in (0, 1)}
     times = scene.times(scene.environment.index)
     traces = [steps(times, Scene(run).prices[66], name) for name, run in cases.items()]
@@ -87,6 +96,30 @@ def _study(simulate: Simulate) -> Iterator[Table | Claim | Section]:
     )
     traces = [steps(times, run.table("feeder").import_mw, name) for name, run in cases.items()]
     yield Section("Import", "From the main grid.", chart(traces, scene.time_title, "Power (MW)"))
+
+
+def causes(simulate: Simulate) -> Iterator[Cause]:
+    yield from ()
+
+
+def _at(simulate: Simulate, share: float, changes: Mapping[str, Any] | None = None) -> Run:
+    case = {"agents.hvac.participation": share, "agents.hvac.memory_rounds": 4}
+    return simulate({**THIN, **case, **(changes or {})})
+
+
+def _name(label: str, share: float) -> str:
+    return f"Fall in {label} at {share:.0%} participation, %"
+
+
+def _worked_example() -> Iterator[Claim]:
+    """Fig. 5(a), by eq. 21."""
+    room = Rooms(*np.array([[_CAPACITY], [_CONDUCTANCE], [_COP]]))
+    for start_c, end_c, published_kw in ((22, 22, 2.132), (26, 26, 1.427), (26, 22, 2.602)):
+        kw = linear_power_to_reach_kw(
+            room, np.array([start_c]), np.array([end_c]), _OUTDOOR_C, 0.25
+        )
+        what = f"Power from {start_c} to {end_c} °C in 15 minutes, kW"
+        yield Claim(what, float(kw[0]), published_kw, "exact", undecided=_READ_BACK)
 
 
 def _table(
