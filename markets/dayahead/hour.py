@@ -51,7 +51,8 @@ class Supply:
         """By block, when each unit uses its cheapest first."""
         rank = np.argsort(self.block_per_mwh, kind="stable").argsort()
         before = (self.block_unit[:, None] == self.block_unit) & (rank[:, None] > rank)
-        return (unit_mw[self.block_unit] - before @ self.block_mw).clip(0, self.block_mw)
+        left_mw: Floats = unit_mw[self.block_unit] - before @ self.block_mw
+        return left_mw.clip(0, self.block_mw)
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,8 @@ class Hour:
         idle_mw = sum_by(at, point_mva.real, grid.buses.size) - point_mw
         room = -limits.excess(self.flow) * self.mw_per_unit - self._effect_of(idle_mw)
 
-        at_slack = 1j * np.isin(np.arange(grid.node_count), grid.slack)
+        at_slack = np.zeros(grid.node_count, dtype=np.complex128)
+        at_slack[grid.slack] = 1j
         by_load = np.tile(sensitivity.load_gradient(at_slack)[grid.node_of_bus], (grids, 1))
         self._grid_mvar: Phasors = _both_signs(by_load)
         signed = np.vstack(
