@@ -56,7 +56,6 @@ _NO_MVAR = {"agents.microturbine.power_factor": 1.0}
 _OTHER_FLEETS = [*(f"{kind}{n}" for kind in ("h", "hvac") for n in (1, 3, 4, 5)), "ev"]
 _OTHER_FLEETS += [f"e{n}" for n in (1, 2, 3, 4)]
 _VOLTAGE = "Rise in voltage at 19:00 from Case 0 to 4, pu"
-_LOAD = "Fall in load at 19:00 from Case 0 to 4, %"
 
 
 def claims(simulate: Simulate) -> Iterator[Claim]:
@@ -67,7 +66,7 @@ def claims(simulate: Simulate) -> Iterator[Claim]:
     first, last = (_case(simulate, number) for number in (0, 4))
     ours, warmer = [_benefits(first), _benefits(last)], _warmer(first, last)
     for column, what in (
-        (0, _LOAD),
+        (0, "Fall in load at 19:00 from Case 0 to 4, %"),
         (2, "Fall in generation cost from Case 0 to 4, %"),
         (3, "Fall in payments from Case 0 to 4, %"),
     ):
@@ -109,7 +108,10 @@ def exhibits(simulate: Simulate) -> Exhibits:
 
 
 def causes(simulate: Simulate) -> Iterator[Cause]:
-    yield from ()
+    flat_out = {"markets.dayahead.reactive_price_per_mvarh": 20.0}
+    first, last = (_at_node_18(_case(simulate, n, flat_out)).planned_vm_pu for n in (0, 4))
+    change = "The SVCs run flat out, since the main grid asks 20 per Mvarh, and not to least losses"
+    yield Cause(_VOLTAGE, change, last - first)
 
 
 def _case(

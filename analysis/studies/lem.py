@@ -57,6 +57,10 @@ _FALLS = (
     ("diesel output", "diesel_mwh", 1.0),
     ("congested rounds", "congested_rounds", 1.0),
 )
+_FULLER = [
+    *(0.30, 0.30, 0.30, 0.30, 0.30, 0.30, 0.30, 0.30, 0.30, 0.32, 0.36, 0.42),
+    *(0.50, 0.62, 0.88, 0.88, 0.84, 0.55, 0.45, 0.45, 0.45, 0.42, 0.38, 0.33),
+]
 _CAPACITY, _CONDUCTANCE, _COP, _OUTDOOR_C = 500 / 3600, 0.476, 2.7, 34.1
 _READ_BACK = "The example's building is not given, and is read back from its three figures"
 PAPER, SEEDED = "Hui et al. (2022)", True
@@ -99,7 +103,30 @@ def exhibits(simulate: Simulate) -> Exhibits:
 
 
 def causes(simulate: Simulate) -> Iterator[Cause]:
-    yield from ()
+    for change, overrides, falls in (
+        (
+            "The main grid asks 60 more beyond 14 MW, just under Case 1's afternoon import",
+            {"prices.steps": [{"above_mw": 14.0, "add_per_mwh": 60.0}]},
+            _FALLS[:4],
+        ),
+        (
+            "The same, with 150 more, and no diesels but those behind line 65-66",
+            {
+                "prices.steps": [{"above_mw": 14.0, "add_per_mwh": 150.0}],
+                "agents.diesel.buses": [69],
+            },
+            _FALLS[:4],
+        ),
+        (
+            "Up to 88% of rooms are in use, which deepens the congestion",
+            {"agents.hvac.occupancy": _FULLER},
+            _FALLS[4:5],
+        ),
+    ):
+        zero = _at(simulate, 0.0, overrides).summary
+        for label, key, share in falls:
+            ours = fall_percent(zero[key], _at(simulate, share, overrides).summary[key])
+            yield Cause(_name(label, share), change, ours)
 
 
 def _at(simulate: Simulate, share: float, changes: Mapping[str, Any] | None = None) -> Run:
