@@ -176,7 +176,7 @@ def _hours(stretch: Stretch, market: str, bids: pd.DataFrame, findings: Findings
     # The blocks of a unit that has left, and those that `[record]` left out, are not known.
     sold_kw = total(bids.cleared_kw, bids) + total(awards.power_kw * ~buys, awards)
     return hours.assign(
-        inexact=_on_days_with(stretch, "plan_inexact"),
+        inexact=_on_days_with(stretch, "plan_inexact")[hours.index],
         asked_per_mvarh=stretch.markets("dayahead")[market]["reactive_price_per_mvarh"],
         grid_reactive_cost_per_h=left,
         costed=hours.index.isin(stretch.recorded("bids")) & (sold_kw > -1e-3),

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridbazaar.environment.arrays import Floats
+from gridbazaar.kernel.errors import ClearingError, report_retry
 from gridbazaar.markets.dayahead.bilevel import Bounds, Strategy, solve_bilevel
 from gridbazaar.markets.dayahead.hour import Hour
 from gridbazaar.markets.dayahead.schedules import Game
@@ -29,9 +30,14 @@ def best_strategy(game: Game, price_taking_mw: Floats, gap: float, seconds: floa
     loads = zip(game.hours, game.by_bus_mw(price_taking_mw), game.rooms, strict=True)
     rent = sum(hour.clear(load_mw).shadow @ room for hour, load_mw, room in loads)
     spare = max(float(rent - sum(hour.least_rent for hour in hours)), 0.0) + 1e-3
-    strategy = solve_bilevel(
-        game, [hour.bounds(spare) for hour in hours], price_taking_mw, gap, seconds
-    )
+    bounds = [hour.bounds(spare) for hour in hours]
+    try:
+        strategy = solve_bilevel(game, bounds, price_taking_mw, gap, seconds)
+    except ClearingError as error:  # at a price step, the solver may not accept the incumbent
+        report_retry(f"{error}; the price takers' schedule stands")
+        cleared = list(map(Hour.clear, game.hours, game.by_bus_mw(price_taking_mw)))
+        xs, shadows = [each.x for each in cleared], [each.shadow for each in cleared]
+        strategy = Strategy(price_taking_mw, xs, shadows, game.payment(price_taking_mw), -np.inf, 0)
     return replace(strategy, bound=max(strategy.bound, game.payment(price_taking_mw) - spare))
 
 
