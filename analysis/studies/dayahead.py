@@ -108,9 +108,9 @@ def exhibits(simulate: Simulate) -> Exhibits:
 
 
 def causes(simulate: Simulate) -> Iterator[Cause]:
-    flat_out = {"markets.dayahead.reactive_price_per_mvarh": 20.0}
-    first, last = (_at_node_18(_case(simulate, n, flat_out)).planned_vm_pu for n in (0, 4))
-    change = "The SVCs run flat out, since the main grid asks 20 per Mvarh, and not to least losses"
+    dear_mvar = {"markets.dayahead.reactive_price_per_mvarh": 20.0}
+    first, last = (_at_node_18(_case(simulate, n, dear_mvar)).planned_vm_pu for n in (0, 4))
+    change = "The main grid asks 20 per Mvarh, so the SVCs supply more than least losses need"
     yield Cause(_VOLTAGE, change, last - first)
 
 
