@@ -289,7 +289,7 @@ def _accounts(scenario: Any, files: dict[str, Any]) -> Iterator[tuple[str, str]]
     for section, read in files.items():
         more = len(read) - 1 if isinstance(read, tuple) else 0
         yield (
-            f"{section}.source",
+            section if "." in section else f"{section}.source",
             first_of(read).account + f"; {more} more columns alike" * bool(more),
         )
     for name, settings in scenario.agents.items():

@@ -39,7 +39,7 @@ A = TypeVar("A")
 INPUTS = {
     **dict.fromkeys(("outdoor_c", "forecast_outdoor_c"), PLAUSIBLE["outdoor_c"]),
     **{name: (0.0, PLAUSIBLE[name][1]) for name in ("ghi_w_m2", "wind_m_s")},
-    **dict.fromkeys(("wholesale_per_mwh", "forecast_per_mwh"), (-1e6, 1e6)),
+    **dict.fromkeys(("wholesale_per_mwh", "export_per_mwh", "forecast_per_mwh"), (-1e6, 1e6)),
     "load_factor": (0.0, 1e6),
     "substation_vm_pu": (0.5, 1.5),
 }
@@ -112,6 +112,9 @@ class GridModel(Recorded):
         for name, value in inputs.items():
             if name not in INPUTS:
                 raise InputError(f"override: '{name}' is not an input. {suggest(name, INPUTS)}")
+            others = self.market_of_kind.keys() - {"lem", "p2p", None}
+            if name == "export_per_mwh" and (others or not self.real_time):
+                raise InputError(f"override: {name} needs a market `lem`, alone or with `p2p`.")
             least, most = INPUTS[name]
             if value is not None and not (isinstance(value, Real) and least <= value <= most):
                 raise InputError(

@@ -279,6 +279,16 @@ def test_an_override_holds_until_it_is_lifted_and_the_audit_passes(tmp_path):
     assert vm_pu[0] != pytest.approx(1.01)
 
 
+def test_an_export_price_can_be_overridden_where_a_market_pays_it(small, tmp_path):
+    small["agents"]["diesel"]["offers"] = [{"quantity_kw": 50_000, "price_per_mwh": 1}]
+    model = gridbazaar.build(small, {"time.rounds": 2, "grid.load_scale": 0.01}, tmp_path / "run")
+    model.step()
+    model.override(export_per_mwh=0.0)
+    assert finished(model).table("feeder").import_mw.lt(-0.01).tolist() == [True, False]
+    with pytest.raises(InputError, match="needs a market"):
+        gridbazaar.build(coupled("p2p")).override(export_per_mwh=0.0)
+
+
 def test_the_graph_is_the_feeder_as_it_is_switched(small):
     outage = {"kind": "line_outage", "line": "65-66", "start": 1}
     model = gridbazaar.build(small, {"disturbances.it": outage})

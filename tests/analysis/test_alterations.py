@@ -6,7 +6,6 @@ must find each. What is only asked or passed through on the way to a result is n
 
 import copy
 import re
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -42,7 +41,6 @@ RUNS = {
     "dayahead": {"time.start": "2022-07-10T19:00:00-05:00", "time.rounds": 4},
     "hubs": {"time.start": "2022-07-10T07:00:00-05:00", "time.rounds": 16},
 }
-UNNOTICED = Path(__file__).with_name("unnoticed")
 
 
 class Altered(RunFolder):
@@ -91,8 +89,7 @@ def test_the_audit_fails_on_each_altered_result(run):
     ]
     assert len(results) > 15
     unnoticed = {".".join(each) for each in results if passes(*each)}
-    listed = UNNOTICED / f"{run.manifest['name']}.txt"
-    assert unnoticed <= set(listed.read_text().split() if listed.exists() else ())
+    assert not unnoticed
 
 
 def test_the_audit_fails_on_each_altered_headline(run):

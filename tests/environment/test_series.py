@@ -1,3 +1,4 @@
+import zipfile
 from datetime import datetime
 
 import numpy as np
@@ -99,6 +100,7 @@ def test_the_hour_that_comes_twice_is_read_in_file_order(read):
         (PLAIN.replace("price", "a,b").replace("0,", "0,1,"), "`column` key"),
         ("t;p\n2022-07-19T00:00Z;1.234\n2022-07-20T00:00Z;2.345", "thousands separator"),
         (PLAIN.replace("2022", "٢٠٢٢"), "line 3: .* is not a timestamp"),
+        pytest.param("2022-07-19T00:00Z,x\n" + "[" * 5000 + "x\n" + PLAIN[-35:], "line", id="[[["),
         ("", "no row holds a timestamp"),
     ],
 )
@@ -127,3 +129,12 @@ def test_the_bundled_profile_repeats_by_local_time():
         "synthetic_summer", clock(200, 15, "2031-01-01T06:00+08:00"), Options(), print
     )
     assert later.tolist() == np.tile(day, 3)[24:224].tolist()
+
+
+def test_a_workbook_of_an_unknown_zip_version_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "p.xlsx", "w") as archive:
+        entry = zipfile.ZipInfo("sheet")
+        entry.extract_version = 218
+        archive.writestr(entry, "")
+    with pytest.raises(InputError, match="not a readable xlsx"):
+        prices_per_mwh(str(tmp_path / "p.xlsx"), clock(), Options(), print)
