@@ -1,5 +1,6 @@
 """The Mesa model: who is in it, who comes and goes, and what they all share."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
@@ -156,7 +157,9 @@ class Model(mesa.Model):  # type: ignore[misc]
             if population.count:
                 population.introduce()
                 journal.declare(ADDED)
-                settings = population.settings.model_dump_json(exclude_none=True, fallback=repr)
+                settings = json.dumps(
+                    population.settings.model_dump(exclude_none=True), default=str
+                )
                 journal.add(ADDED, population=name, settings=settings)
             for address in population.numbers:
                 self.note_change(self.agent_ids[address], "joined")
