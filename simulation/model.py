@@ -112,9 +112,8 @@ class GridModel(Recorded):
         for name, value in inputs.items():
             if name not in INPUTS:
                 raise InputError(f"override: '{name}' is not an input. {suggest(name, INPUTS)}")
-            others = self.market_of_kind.keys() - {"lem", "p2p", None}
-            if name == "export_per_mwh" and (others or not self.real_time):
-                raise InputError(f"override: {name} needs a market `lem`, alone or with `p2p`.")
+            if name == "export_per_mwh" and not self.real_time:
+                raise InputError(f"override: {name} needs a market of kind lem.")
             least, most = INPUTS[name]
             if value is not None and not (isinstance(value, Real) and least <= value <= most):
                 raise InputError(

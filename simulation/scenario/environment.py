@@ -118,10 +118,14 @@ def _require_a_market_for_the_curve(scenario: Scenario, journal: Journal) -> Non
         return
     key, has_lem = f"prices.{keys[0]}", "lem" in kinds.values()
     for name, kind in kinds.items():
-        if ":" not in kind and kind != "lem" and not (kind == "p2p" and has_lem):
+        if has_lem and kind in ("dayahead", "microgrid", "hubs"):
+            journal.event(
+                "notice", f"markets.{name} buys a day ahead at one price; {key} counts in real time"
+            )
+        elif not has_lem and ":" not in kind:
             raise InputError(
                 f"{key}: markets.{name} trades with the main grid at one price, whatever the "
-                'import. Remove this key, or use a market of kind "lem" in its place.'
+                'import. Remove this key, or add a market of kind "lem".'
             )
     if not has_lem:
         journal.event(

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_sound, forged_failures
+from coupled import coupled
 
 import gridbazaar
 from gridbazaar import InputError
@@ -77,6 +78,15 @@ def test_a_failed_round_is_paid_on_the_curve(market):
 def test_a_market_with_one_price_refuses_the_curve(name):
     with pytest.raises(InputError, match=r"prices\.export: .* at one price"):
         gridbazaar.build(name, {"prices.export": 0})
+
+
+def test_beside_lem_the_others_buy_ahead_at_one_price_and_the_rest_is_on_the_curve(simulate):
+    quick = {"markets__dayahead__behaviour": "fixed", "time__rounds": 2}
+    run = simulate(coupled(**quick, prices__export=0.0, prices__slope_per_mwh_per_mw=2.0))
+    assert_sound(run)
+    rounds = run.table("prices", where={"market": "lem", "bus": 0}).merge(run.table("environment"))
+    assert (rounds.energy_per_mwh > rounds.wholesale_per_mwh + 1).all()
+    assert run.table("events").detail.str.contains("counts in real time").sum() == 3
 
 
 def test_steps_must_rise(small):
