@@ -158,7 +158,7 @@ def test_a_change_that_makes_no_sense_raises_at_once_and_leaves_nothing(unsteppe
     with pytest.raises(InputError, match=message):
         change(model)
     assert model.agent_ids == unstepped.agent_ids
-    assert (model.now, model.joining) == (unstepped.now, {})
+    assert (repr(model.now), model.joining) == (repr(unstepped.now), {})  # a NaN equals nothing
 
 
 @pytest.fixture(scope="module")
