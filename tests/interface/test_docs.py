@@ -36,6 +36,8 @@ def test_python_examples_run_and_print(code, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("code", examples("toml"))
 def test_scenario_examples_clear_a_round(code):
+    if "simbench:" in code:
+        pytest.importorskip("simbench")
     model = gridbazaar.build(tomllib.loads(code))
     model.step()
     assert not model.table("ledger").empty
