@@ -75,7 +75,7 @@ class Referee:
         for name, columns in POWER_COLUMNS.items():
             net[name][columns] = 0.0
         pp.create_loads(net, net.bus.index, 0.0, index=net.bus.index)
-        self._tolerance = least_tolerance(net)
+        self._tolerance = np.nan
         self._kinds = [k for k in TABLE_OF_KIND if k != "switch" or "switches" in run.tables]
         self._substation_vm_pu = self._overridden_voltages()
         self._rows = RoundRows(run)
@@ -220,6 +220,8 @@ class Referee:
                 pp.runpp(net, recycle={"bus_pq": True, "trafo": False, "gen": False})
                 self._solved = now
                 return
+        if before is None or now[:2] != before[:2]:  # a closed tie may be the largest admittance
+            self._tolerance = least_tolerance(net)
         run_pandapower(net, self._tolerance)
         self._solved = now
 

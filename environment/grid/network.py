@@ -87,13 +87,16 @@ class Network:
         return with_faults(self.intact.grid, faults)
 
     def lines_between(self, ends: str) -> list[int]:
-        """Those that a disturbance names."""
+        """The lines that a disturbance names by their two buses, like "65-66"."""
         grid = self.intact.grid
         lines = lines_between(grid.net, ends)
         buses = grid.net.line.loc[lines[0], ["from_bus", "to_bus"]].to_numpy(int)
-        if len(set(grid.node_of_bus[grid.positions(buses)])) == 1:
-            raise InputError(f"the buses '{ends}' are joined by a switch. Name another line.")
-        return lines
+        positions = grid.positions(buses)
+        if len(set(grid.node_of_bus[positions])) > 1:
+            return lines
+        if (dead := buses[grid.dead[positions]]).size:
+            raise InputError(f"bus {dead[0]} is cut off from the substation. Name another line.")
+        raise InputError(f"the buses '{ends}' are joined by a switch. Name another line.")
 
     def graph(self) -> Any:
         return create_nxgraph(self.real.grid.net, multi=False)

@@ -159,18 +159,29 @@ def _clear_zero_ratings(net: pp.pandapowerNet) -> Iterator[str]:
 
 
 def _fuse_ideal_lines(net: pp.pandapowerNet) -> Iterator[str]:
-    """Replace each line of zero impedance with a switch, which pandapower can solve."""
-    line, opened = net.line, behind_open_switches(net)
-    ideal = line.in_service & (
-        np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km < 1e-7
-    )
-    for index in line.index[ideal]:
-        pp.create_switch(net, line.from_bus[index], line.to_bus[index], "b", index not in opened)
-    if ideal.any():
-        net.line.loc[ideal, "in_service"] = False
-        net.line.loc[ideal, ["length_km", "x_ohm_per_km"]] = 1.0  # pandapower divides by it even so
-        lines = listed(line.index[ideal])
+    """Pandapower cannot solve a line of zero impedance, so a closed one becomes a switch.
+
+    An open one stays a line, with next to no impedance, since it is a tie that the DSO may close.
+    """
+    line = net.line
+    ideal = np.hypot(line.r_ohm_per_km, line.x_ohm_per_km) * line.length_km < 1e-7
+    closed = line.in_service & ~line.index.isin(behind_open_switches(net))
+    if (fused := ideal & closed).any():
+        for index in line.index[fused]:
+            pp.create_switch(net, line.from_bus[index], line.to_bus[index], "b")
+        line.loc[fused, "in_service"] = False
+        line.loc[fused, ["length_km", "x_ohm_per_km"]] = 1.0  # pandapower divides by it even so
+        lines = listed(line.index[fused])
         yield f"lines {lines} have no impedance, and act as switches with no limit"
+    if (ties := ideal & ~closed).any():
+        phase_kv = line.from_bus[ties].map(net.bus.vn_kv) / np.sqrt(3)
+        line.loc[ties, "length_km"] = 1.0
+        line.loc[ties, ["r_ohm_per_km", "c_nf_per_km", "g_us_per_km"]] = 0.0
+        line.loc[ties, "x_ohm_per_km"] = _SWITCH_DROP_PU * phase_kv
+        yield (
+            f"ties {listed(line.index[ties])} have no impedance, so each is given one that drops "
+            f"{_SWITCH_DROP_PU:g} pu at 1 kA"
+        )
 
 
 def _open_up_rated_switches(net: pp.pandapowerNet) -> Iterator[str]:

@@ -194,3 +194,64 @@ def test_a_disturbance_that_cannot_be_is_refused_before_the_run(table, message):
 def test_a_disturbance_beyond_the_run_is_noticed(small):
     model = gridbazaar.build(small, {"disturbances.late": {"kind": "blackout", "start": 99}})
     assert "disturbances.late lies outside the run" in model.table("events").detail.values
+
+
+def forked_feeder():
+    """Buses 1, 2 and 4 hang on the substation, and bus 3 on bus 2."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, 10.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 0, 2, 0], [1, 2, 3, 4], [1, 1, 1, 9], 0.3, 0.3, 0, 0.4)
+    pp.create_loads(net, [1, 2, 3, 4], [0.5, 0.2, 2.0, 0.1], [0.1, 0.0, 1.0, 0.0])
+    return net
+
+
+def with_outages(net, restore_by_line):
+    outages = {
+        line: {"kind": "line_outage", "line": line, "restore": restore}
+        for line, restore in restore_by_line.items()
+    }
+    tables = {"time": {"rounds": 1}, "load": {"source": 1.0}, "markets": {"lem": {"kind": "lem"}}}
+    return {**tables, "grid": {"source": net}, "disturbances": outages}
+
+
+@pytest.mark.parametrize("behind_a_switch", [True, False])
+def test_a_tie_of_no_impedance_feeds_around_an_outage_like_a_switch(simulate, behind_a_switch):
+    net = forked_feeder()
+    tie = pp.create_line_from_parameters(net, 1, 3, 1, 0, 0, 0, 0.4, in_service=behind_a_switch)
+    if behind_a_switch:
+        pp.create_switch(net, 3, tie, "l", closed=False)
+    run = simulate(with_outages(net, {"2-3": True}))
+    assert_sound(run)
+
+    switched = forked_feeder()
+    switched.line.loc[2, "in_service"] = False
+    pp.create_switch(switched, 1, 3, "b")
+    pp.runpp(switched, numba=False)
+    assert run.table("buses").vm_pu.tolist() == pytest.approx(switched.res_bus.vm_pu, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("ties", "restore_by_line", "dead"),
+    [
+        ([(1, 3), (4, 3)], {"2-3": True, "0-1": False}, {1}),  # the better tie's bus is dead
+        ([(1, 3), (4, 2)], {"0-2": True, "2-3": False}, {3}),
+        ([(1, 3), (4, 2)], {"0-2": False, "2-3": True}, {2}),
+    ],
+)
+def test_of_two_outages_only_the_one_that_is_not_restored_leaves_buses_dead(
+    ties, restore_by_line, dead
+):
+    net = forked_feeder()
+    for ends in ties:
+        pp.create_line_from_parameters(net, *ends, 1, 0.3, 0.3, 0, 0.4, in_service=False)
+    model = gridbazaar.build(with_outages(net, restore_by_line))
+    model.step()
+    assert set(range(5)) - set(model.table("buses").bus) == dead
+
+
+def test_an_outage_of_a_line_that_never_had_supply_is_refused_for_that_reason():
+    net = forked_feeder()
+    net.line.loc[1, "in_service"] = False
+    with pytest.raises(gridbazaar.InputError, match="bus 2 is cut off from the substation"):
+        gridbazaar.build(with_outages(net, {"2-3": True}))
