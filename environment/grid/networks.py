@@ -55,15 +55,16 @@ def is_named(source: str) -> bool:
     """Whether it is the name of a network, and so not that of a file."""
     if source in ("tpc84", "lv100", "hillside") or source.startswith(SIMBENCH):
         return True
-    return pandapower_network(_ALIASES.get(source, source)) is not None
+    return pandapower_network(source) is not None
 
 
 def pandapower_network(name: str) -> Callable[..., Any] | None:
+    """The function of `pandapower.networks` that has this name or alias, if there is one."""
     if not name.isidentifier():
         return None
     from pandapower import networks
 
-    make = getattr(networks, name, None)
+    make = getattr(networks, _ALIASES.get(name, name), None)
     return (
         make
         if inspect.isfunction(make) and make.__module__.startswith("pandapower.networks")
@@ -78,8 +79,11 @@ def _named(name: str, arguments_json: str) -> pp.pandapowerNet:
         return _simbench(name.removeprefix(SIMBENCH))
     if name == "lv100":
         return _lv100()
-    make = pandapower_network(_ALIASES.get(name, name))
-    return _made(make, name, json.loads(arguments_json)) if make else _tpc84()
+    if name == "tpc84":
+        return _tpc84()
+    if make := pandapower_network(name):
+        return _made(make, name, json.loads(arguments_json))
+    raise InputError(f"{name} is a three-phase feeder, and has no pandapower network.")
 
 
 def _simbench(code: str) -> pp.pandapowerNet:

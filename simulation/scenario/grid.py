@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat
 from gridbazaar.environment.errors import InputError, located
 from gridbazaar.environment.grid.balanced import TABLE_OF_KIND, as_grid
 from gridbazaar.environment.grid.grid import Grid
-from gridbazaar.environment.grid.networks import lines_between, load_network
+from gridbazaar.environment.grid.networks import lines_between, load_network, pandapower_network
 from gridbazaar.environment.grid.preparation import listed, prepare
 from gridbazaar.environment.inputs.ceilings import MOST_BUSES, refuse_above
 from gridbazaar.environment.inputs.memory import remembered
@@ -69,6 +69,8 @@ def build_grid(settings: GridSettings) -> tuple[Grid, dict[str, pd.DataFrame], l
     _adjust(net, settings)
     with located("grid.source"):
         grid = as_grid(net)
+    if settings.arguments and not pandapower_network(settings.source):
+        notices.append("grid.arguments are not used: only pandapower.networks' functions take any")
     if grid.dead.any():
         notices.append(
             f"buses {listed(grid.buses[grid.dead])} are cut off from the substation, so their "

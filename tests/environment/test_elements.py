@@ -343,3 +343,11 @@ def test_a_copied_network_solves_alike_and_takes_another_substation_voltage():
     second.substation_vm_pu = 1.05
     assert second.solve(load_mva)[0].vm_pu[4] == pytest.approx(1.05)
     assert second.taps.positions != first.taps.positions
+
+
+@pytest.mark.parametrize(
+    ("source", "unused"), [("tpc84", True), ("create_cigre_network_mv", False)]
+)
+def test_arguments_that_no_function_takes_get_a_notice(source, unused):
+    model = gridbazaar.build(study(source), {"grid.arguments": {"with_der": "pv_wind"}})
+    assert ("grid.arguments are not used" in notices(model)) == unused
