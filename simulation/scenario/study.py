@@ -19,6 +19,7 @@ from gridbazaar.environment.grid.networks import is_named
 from gridbazaar.environment.inputs.readers.text import read_text
 from gridbazaar.environment.inputs.sources import BUNDLED
 from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
+from gridbazaar.simulation.scenario.kinds import market_for
 from gridbazaar.simulation.scenario.overrides import assign, is_data, plain
 from gridbazaar.simulation.scenario.plugins import Plugins, import_path
 from gridbazaar.simulation.scenario.schema import Scenario
@@ -67,6 +68,7 @@ def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None)
             _anchor_paths(data, path.parent)
         folders.append(str(path.parent.resolve()))
     with located(origin):
+        markets = _markets_with_kinds(data)
         for key, value in (overrides or {}).items():
             assign(data, key, _shallow(value))
         _shallow(data)
@@ -81,7 +83,39 @@ def load_study(source: ScenarioLike, overrides: Mapping[str, Any] | None = None)
                 f"import_paths: there is no folder {missing[0]}. Correct or remove it."
             )
         plugins = Plugins([*listed, *folders, str(Path.cwd().resolve())])
+        for market, kind in markets:
+            _drop_defaults_of(kind, market, overrides or {}, plugins)
         return Study(validate(data, plugins), name, origin, plugins, spool)
+
+
+def _markets_with_kinds(data: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """Each market's table, which overrides change in place, and the kind that it has now."""
+    markets = data.get("markets")
+    tables = markets.values() if isinstance(markets, dict) else ()
+    return [(each, each["kind"]) for each in tables if isinstance(each, dict) and "kind" in each]
+
+
+def _drop_defaults_of(
+    old_kind: str, market: dict[str, Any], overrides: Mapping[str, Any], plugins: Plugins
+) -> None:
+    """If an override changed a market's kind, drop the old kind's keys that hold their defaults.
+
+    A run folder's scenario lists every default. A key with another value stays, as does one that
+    an override names, and is refused if the new kind does not have it.
+    """
+    if market.get("kind", old_kind) == old_kind:
+        return
+    try:
+        old, new = (
+            market_for({"kind": str(kind)}, plugins).settings_class
+            for kind in (old_kind, market["kind"])
+        )
+    except InputError:  # `validate` reports an unknown kind, with its place
+        return
+    kept = {*new.model_fields, *(part for key in overrides for part in key.split("."))}
+    for key, default in plain(old.model_construct().model_dump()).items():
+        if key not in kept and market.get(key) == default:
+            del market[key]
 
 
 def _find(source: str) -> Path:

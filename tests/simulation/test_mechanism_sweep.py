@@ -29,3 +29,29 @@ def test_one_command_compares_mechanisms_in_a_table_and_a_page(command, tmp_path
     assert flat["mean_bill.battery"] + flat["mean_bill.none"] == pytest.approx(
         2 * flat["mean_home_bill"]
     )
+
+
+def test_the_kind_of_a_stored_run_can_be_swept(command, simulate, tmp_path):
+    stored = simulate(time__rounds=1, markets__lem={"kind": "lem", "network_charge_per_mwh": 7.0})
+    vary = "markets.lem.kind=flat,lem"
+    assert (
+        command("sweep", stored.path / "scenario.toml", "--vary", vary, "--out", tmp_path)[0] == 0
+    )
+    flat, lem = map(gridbazaar.open_run, tmp_path / pd.read_csv(tmp_path / "results.csv").folder)
+    assert lem.summary == stored.summary
+    assert flat.scenario["markets"]["lem"]["network_charge_per_mwh"] == 7.0
+    assert flat.table("prices").price_per_mwh.nunique() == 1
+
+
+@pytest.mark.parametrize(
+    ("market", "overrides"),
+    [
+        ({"kind": "lem", "solver": "cone"}, {"markets.lem.kind": "flat"}),
+        ({"kind": "lem"}, {"markets.lem.kind": "flat", "markets.lem.solver": "exact"}),
+        ({"kind": "lem"}, {"markets.lem": {"kind": "flat", "solver": "exact"}}),
+        ({"kind": "flat", "solver": "exact"}, {"markets.lem.kind": "dynamic"}),
+    ],
+)
+def test_a_key_that_was_chosen_is_not_dropped_when_the_kind_changes(small, market, overrides):
+    with pytest.raises(gridbazaar.InputError, match=r"markets\.lem\.solver: unknown key"):
+        gridbazaar.build(small | {"markets": {"lem": market}}, overrides)
