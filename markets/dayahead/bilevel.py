@@ -34,6 +34,8 @@ class Strategy:
     payment: float
     bound: float
     binaries: int
+    failure: str = ""
+    """Why the MILP gave no schedule, if this is the price takers' in its place."""
 
     @property
     def gap(self) -> float:

@@ -77,6 +77,8 @@ class Cartel:
         self._strategy: Strategy | None = None
         self._schedule_mw: Floats | None = None
         self._reach_mw, self._worst_gap = np.inf, 0.0
+        self._failure = ""
+        """That of the pass with the worst gap."""
 
     def pool(self, post: Post) -> None:
         for each in self._model.playing(Scheduling):
@@ -116,7 +118,8 @@ class Cartel:
                 game, schedule_mw, self._settings.gap, self._settings.time_limit_s
             )
             schedule_mw = self._strategy.schedule_mw
-            self._worst_gap = max(self._worst_gap, self._strategy.gap)
+            if self._strategy.gap > self._worst_gap:
+                self._worst_gap, self._failure = self._strategy.gap, self._strategy.failure
         self._schedule_mw, self._reach_mw = schedule_mw, np.abs(schedule_mw - last_mw).max() / 2
         post.send(Schedule(self.leader, members, 1000 * schedule_mw))
 
@@ -147,7 +150,11 @@ class Cartel:
             dispatch_error_kw=dispatch_error_kw,
         )
         if self._worst_gap > self._settings.gap + 1e-6:
-            journal.event("time_limit", f"the MILP stopped with a gap of {self._worst_gap:.3%}")
+            # Programs look for this kind to learn of an unproved schedule, whatever the cause.
+            ended = "stopped"
+            if self._failure:
+                ended = f"failed ({self._failure}), so a pass kept the price takers' schedule"
+            journal.event("time_limit", f"the MILP {ended} with a gap of {self._worst_gap:.3%}")
         if price_error > 0.01 or dispatch_error_kw > 1:
             journal.event(
                 "prediction_missed",

@@ -40,7 +40,7 @@ def best_strategy(game: Game, price_taking_mw: Floats, gap: float, seconds: floa
         report_retry(f"{error}; the price takers' schedule stands")
         cleared = list(map(Hour.clear, game.hours, game.by_bus_mw(price_taking_mw)))
         xs, shadows = [each.x for each in cleared], [each.shadow for each in cleared]
-        strategy = Strategy(price_taking_mw, xs, shadows, taken, -np.inf, 0)
+        strategy = Strategy(price_taking_mw, xs, shadows, taken, -np.inf, 0, str(error))
     return replace(strategy, bound=max(strategy.bound, taken - spare))
 
 

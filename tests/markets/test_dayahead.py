@@ -4,6 +4,8 @@ from checks import assert_sound, market_failures
 
 import gridbazaar
 from gridbazaar import InputError
+from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.markets.dayahead import tightening
 
 EVENING = {"time": {"start": "2022-07-10T18:00:00-05:00", "rounds": 8}}
 
@@ -123,6 +125,16 @@ def test_trouble_is_recorded_and_the_run_goes_on(market, overrides, event):
     run = market(**overrides)
     assert_sound(run)
     assert event is None or event in run.summary["events"]
+
+
+def test_a_failed_milp_is_not_said_to_have_run_out_of_time(market, monkeypatch):
+    def fail(*_):
+        raise ClearingError("a linear programme ended as Infeasible")
+
+    monkeypatch.setattr(tightening, "solve_bilevel", fail)
+    run = market(grid__load_scale=1.4, time__rounds=20)
+    (detail,) = run.table("events", where={"kind": "time_limit"}).detail
+    assert detail.startswith("the MILP failed (a linear programme ended as Infeasible)")
 
 
 def test_a_line_limit_binds_and_is_priced_as_congestion(market):
