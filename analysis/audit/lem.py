@@ -16,6 +16,7 @@ from gridbazaar.analysis.audit.supply import is_shaped, supply_price
 from gridbazaar.environment.arrays import stream
 
 _WATTS_KW = 0.002  # less than a watt sets no price
+_PRICE_PERCENT = 0.5
 
 
 def check_local_market(
@@ -97,7 +98,7 @@ def _check_blocks(
     highest, lowest = faced.where(bids.dlmp < cap, np.inf), faced.where(bids.dlmp > -cap, -np.inf)
     best, worst = np.where(sign > 0, lowest, highest), np.where(sign > 0, highest, lowest)
     forced = bids.cleared_kw < least_kw - _WATTS_KW
-    value = np.where(forced, sign * cap, bids.price_per_mwh)
+    value = np.where(forced, sign * cap, bids.price_per_mwh.clip(-cap, cap))
     missed = np.where(bids.cleared_kw < most_kw - _WATTS_KW, sign * (value - worst), 0)
     taken = np.where(bids.cleared_kw > least_kw + _WATTS_KW, sign * (best - value), 0)
     regret = np.maximum(missed, taken).clip(min=0)
@@ -139,22 +140,29 @@ def _check_marginal_cost(
     active, reactive = stream(0, "audit", round_).choice([-1.0, 1.0], (2, len(prices)))
     active[prices.price_per_mwh.abs() >= cap] = 0
     keys = pd.MultiIndex.from_frame(binding[list(referee.limit_keys)])
-    costs, states, import_mw = [], [], 0.0
-    for step in (step_mw, -step_mw):
-        p_mw, q_mvar = prices.planned_mw + step * active, prices.planned_mvar + step * reactive
-        if not referee.solve(round_, prices.bus, p_mw, q_mvar, lines):
-            findings.check(f"{referee.name} solves the round", here, True, 0)
-            return np.nan
-        import_mw += referee.import_mw / 2
-        states.append(referee.limits())
-        rent = rents_per_h(referee, states[-1], binding).sum()
-        costs.append(prices.energy_per_mwh.iloc[0] * referee.import_mw + rent)
     stated = active @ prices.price_per_mwh + reactive @ prices.reactive_per_mvarh
-    error = stated - (costs[0] - costs[1]) / (2 * step_mw)
     # The cap hides how high a passed limit drives the prices, but the reactive ones show it.
     hidden = prices.reactive_per_mvarh.abs().mean() * relaxed
-    error_percent = 100 * error / max(prices.price_per_mwh.abs().mean(), hidden, 1.0)
-    findings.check("Prices are marginal costs", here, error_percent, 0.5, "% of the mean price")
+    mean_per_mwh = max(prices.price_per_mwh.abs().mean(), hidden, 1.0)
+    # A nudge must be small beside the flow at each limit, so it shrinks while that matters.
+    error_percent = np.inf
+    for nudge_mw in (step_mw, step_mw / 10, step_mw / 100, step_mw / 1000):
+        costs, states, import_mw = [], [], 0.0
+        for step in (nudge_mw, -nudge_mw):
+            p_mw, q_mvar = prices.planned_mw + step * active, prices.planned_mvar + step * reactive
+            if not referee.solve(round_, prices.bus, p_mw, q_mvar, lines):
+                findings.check(f"{referee.name} solves the round", here, True, 0)
+                return np.nan
+            import_mw += referee.import_mw / 2
+            states.append(referee.limits())
+            rent = rents_per_h(referee, states[-1], binding).sum()
+            costs.append(prices.energy_per_mwh.iloc[0] * referee.import_mw + rent)
+        error = stated - (costs[0] - costs[1]) / (2 * nudge_mw)
+        before_percent, error_percent = error_percent, 100 * error / mean_per_mwh
+        if min(abs(error_percent), abs(error_percent - before_percent)) <= _PRICE_PERCENT:
+            break
+    unit = "% of the mean price"
+    findings.check("Prices are marginal costs", here, error_percent, _PRICE_PERCENT, unit)
 
     planned = (states[0] + states[1]) / 2
     if relaxed:

@@ -1,9 +1,10 @@
 import socket
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from checks import assert_sound
+from checks import assert_sound, forged_failures
 
 import gridbazaar
 from gridbazaar.kernel.errors import ClearingError
@@ -218,3 +219,19 @@ def test_the_same_seed_gives_the_same_tables_and_another_seed_does_not(simulate)
     for name in first.tables:
         assert first.table(name).equals(second.table(name)), name
     assert not first.table("history_hvac").equals(other.table("history_hvac"))
+
+
+def test_a_bid_under_the_floor_counts_as_a_bid_at_the_floor(simulate, tmp_path):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 10.0)
+    pp.create_ext_grid(net, 0, min_p_mw=0.0)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0.3, 0.3, 0, 0.4)
+    pp.create_sgen(net, 1, 1.0)
+    hvac = {"kind": "hvac", "buses": [0, 1], "count_per_bus": 5}
+    run = simulate(grid={"source": net}, agents={"hvac": hvac}, time__rounds=2)
+    under = run.table("bids").query("side == 'buy' and price_per_mwh < -3000 and quantity_kw > 0")
+    assert len(under) > 0
+    assert under.cleared_kw.tolist() == pytest.approx(under.quantity_kw.tolist())
+    assert_sound(run)
+    rounded = [("prices", "round == 1", {"price_per_mwh": 1e-9})]
+    assert "Blocks clear by their price" not in forged_failures(run, tmp_path, rounded)

@@ -216,3 +216,10 @@ def test_the_audit_filters_a_strangers_script_again(run, tmp_path, line):
     network.write_text(json.dumps(feeder | {"script": [*feeder["script"], line]}))
     with pytest.raises(InputError, match=r"network\.json, line \d+: |has a quote in its name"):
         audit(gridbazaar.open_run(network.parent))
+
+
+def test_the_audit_passes_right_prices_behind_a_limit_of_a_few_watts(simulate):
+    grid = {"source": "hillside", "max_loading_percent": 0.1}
+    run = simulate({"time": {"rounds": 1}, "grid": grid, **LEM})
+    assert "load_shed" in run.summary["events"]
+    assert run.audit()
