@@ -16,12 +16,12 @@ class SupplyCurve:
     """All of a round's import is paid for at the price of its last MW, and so is all export."""
 
     price_per_mwh: float
-    """For the first MW of import."""
+    """The price of the first MW of import."""
     export_per_mwh: float = np.nan
-    """For any export. If it is NaN, the slope carries on below zero."""
+    """The price for any export. If it is NaN, the slope carries on below zero import."""
     slope_per_mwh_per_mw: float = 0.0
     steps: tuple[tuple[float, float], ...] = ()
-    """Each a rising import in MW, and what the price has gained in steps beyond it."""
+    """Pairs, by rising import: an import in MW, and all that steps add to the price beyond it."""
 
     def starting_at(self, price_per_mwh: float) -> "SupplyCurve":
         same = price_per_mwh == self.price_per_mwh
@@ -34,7 +34,7 @@ class SupplyCurve:
 
     @cached_property
     def corners(self) -> tuple[Floats, Floats]:
-        """Imports and prices, between which it is straight. A step has two at one import."""
+        """The import and the price at each corner of the curve. A step has two at one import."""
         edges_mw, added = np.array([(0.0, 0.0), *self.steps]).T
         import_mw = np.concatenate([[-_FAR_MW, 0.0], edges_mw.repeat(2)[1:], [_FAR_MW]])
         prices = self.price_per_mwh + self.slope_per_mwh_per_mw * import_mw
@@ -44,7 +44,7 @@ class SupplyCurve:
         return import_mw, prices
 
     def price_at(self, import_mw: float, near_per_mwh: float) -> float:
-        """At a step, the price within it that is nearest to the one given."""
+        """The price at that import. On a step, it is the one that is nearest to `near_per_mwh`."""
         if self.is_flat:
             return self.price_per_mwh
         sides = np.interp(import_mw + np.array([-_AT_STEP_MW, _AT_STEP_MW]), *self.corners)
@@ -59,7 +59,7 @@ class SupplyCurve:
         return float(import_mw - np.clip(import_mw, level[0], level[-1]))
 
     def cost_per_h(self, import_mw: float) -> float:
-        """The area under it, from no import."""
+        """The area under the curve, from no import to `import_mw`."""
         if self.is_flat:
             return self.price_per_mwh * import_mw
         edges_mw = np.sort(self.corners[0].clip(min(import_mw, 0), max(import_mw, 0)))

@@ -16,7 +16,10 @@ CUT_IN_M_S, RATED_M_S, CUT_OUT_M_S = 3.0, 12.0, 25.0
 
 
 def pv_share(weather: Weather) -> Floats:
-    """With `ghi_w_m2` on its plane: PVWatts at Faiman's cell temperature, less system losses."""
+    """PVWatts at Faiman's cell temperature, less system losses.
+
+    The weather's `ghi_w_m2` is taken as the light on the array's own plane.
+    """
     weather.require("ghi_w_m2", "its PV")
     wind_m_s = np.nan_to_num(weather.wind_m_s, nan=USUAL_WIND_M_S)
     cell_c = pvlib.temperature.faiman(weather.ghi_w_m2, weather.outdoor_c, wind_m_s)
@@ -32,7 +35,7 @@ def sun_angles_deg(times_s: Floats, north_deg: float, east_deg: float) -> Floats
 
 
 def on_plane_w_m2(ghi_w_m2: Floats, sun: Floats, tilt_deg: Floats, azimuth_deg: Floats) -> Floats:
-    """Erbs's split into beam and diffuse light, under an even sky."""
+    """Light on a tilted plane, by Erbs's split into beam and diffuse light and an even sky."""
     zenith_deg, sun_deg, day = sun
     parts = pvlib.irradiance.erbs(ghi_w_m2, zenith_deg, day)
     light = pvlib.irradiance.get_total_irradiance(

@@ -37,9 +37,9 @@ WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 
 def as_grid(net: pp.pandapowerNet, buses: Ints | None = None) -> Grid:
-    """Those of `buses` that have no supply are `dead`.
+    """The grid of those `buses`, among which any that has no supply is marked as `dead`.
 
-    By default they are the buses that have a supply, a load or a generator.
+    By default it has every bus with a supply, a load or a generator.
     """
     if not net.ext_grid.in_service.any():
         raise InputError("the network has no external grid in service. Add one at its substation.")
@@ -81,13 +81,13 @@ def as_grid(net: pp.pandapowerNet, buses: Ints | None = None) -> Grid:
 
 
 def two_ports(net: pp.pandapowerNet) -> tuple[BranchEnd, BranchEnd]:
-    """Both ends of each line, and then of all else that joins two nodes of `as_grid`.
+    """The two ends of every branch between two nodes of `as_grid`: lines first, then the rest.
 
     Here 100 percent is the tightest limit on an end, be it its own or that of a switch.
     """
     case = _Case(net)
     for table in TABLE_OF_KIND.values():
-        case.branches(table)
+        case.branches(table)  # which fills in `most_ka`
     rows = np.union1d(case.rows("line"), np.flatnonzero(case.live))
     first, second = (case.end(rows, side, case.most_ka[side, rows]) for side in (0, 1))
     return first, second
@@ -101,7 +101,10 @@ def _unsolvable(cause: object) -> InputError:
 
 
 class _Case:
-    """Pandapower's matrices. A "row" is a two-port, of which some transformers have three."""
+    """Pandapower's internal matrices.
+
+    A "row" is one of its branches, which has two ends. A three-winding transformer has three rows.
+    """
 
     def __init__(self, net: pp.pandapowerNet) -> None:
         self._net, started = net, editable(net)
@@ -162,7 +165,7 @@ class _Case:
         return branches
 
     def _switches(self, table: pd.DataFrame) -> Branches:
-        """One on a line carries the larger of the line's two currents, as pandapower has it."""
+        """As in pandapower, a switch on a line carries the larger of the line's two currents."""
         net, found = self._net, []
         for index, bus, element, kind in table[["bus", "element", "et"]].itertuples():
             if kind == "b" and index in self._bus_switches:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from gridbazaar.environment.arrays import Ints, Phasors
 from gridbazaar.environment.errors import InputError
-from gridbazaar.environment.grid.grid import Elements, Grid, column
+from gridbazaar.environment.grid.grid import GENERATORS, Elements, Grid, column
 
 # Pandapower's tables, by the population of fixed loads that stands for them.
 POPULATIONS = {
@@ -16,7 +16,6 @@ POPULATIONS = {
     "storage": ("storage",),
     "ward": ("ward", "xward"),
 }
-GENERATORS = ("sgen", "gen")
 _PHASES = ["p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar"]
 POWER_COLUMNS = {
     "load": ["p_mw", "q_mvar"],
@@ -32,7 +31,10 @@ POWER_COLUMNS = {
 
 
 def read_elements(net: pp.pandapowerNet) -> dict[str, Elements]:
-    """Those in service. One that draws nothing is left out, unless it holds a voltage."""
+    """The loads and generators that are in service, by population.
+
+    One that draws nothing is left out, unless it holds a voltage.
+    """
     in_service, found = net.bus.index[net.bus.in_service], {}
     for population, names in POPULATIONS.items():
         parts = []
@@ -78,7 +80,7 @@ def _power_mva(name: str, table: pd.DataFrame) -> Phasors:
 
 
 def voltage_shares(net: pp.pandapowerNet) -> pd.DataFrame:
-    """`current` and `impedance`, as P + jQ, for each bus with a load.
+    """For each bus with a load, its shares of constant `current` and `impedance`, as P + jQ.
 
     Pandapower takes the plain mean over a bus's loads, whatever their sizes.
     """

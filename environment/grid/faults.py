@@ -17,7 +17,10 @@ from gridbazaar.environment.grid.switches import close_lines, editable, open_at_
 
 @dataclass(frozen=True)
 class Fault:
-    """Lines, by their indices, that are out, or else rated at `limit_a`."""
+    """Lines, by their indices, that are out, or else rated at `limit_a`.
+
+    `restore` says whether ties may feed the buses that an outage cuts off.
+    """
 
     lines: tuple[int, ...]
     limit_a: float | None = None

@@ -28,6 +28,7 @@ from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_powe
 from gridbazaar.environment.errors import InputError
 
 DEFAULT_VM_PU = (0.9, 1.1)
+GENERATORS = ("sgen", "gen")  # the populations whose power a network file counts as fed in
 _MOST_DENSE = 20_000  # entries; up to here a dense product takes less than SciPy's preamble
 _MOST_CONDITION = 1e6  # beyond it, a product with the inverse loses digits that a solve keeps
 
@@ -65,7 +66,7 @@ class Branches:
 
     @cached_property
     def all_ends(self) -> BranchEnd:
-        """As one, whose `node` and `percent_per_pu` are by end and branch."""
+        """All the ends as one. Its `node` and `percent_per_pu` are by end and branch."""
         return BranchEnd(
             np.array([end.node for end in self.ends]),
             quick(sparse.vstack([end.current for end in self.ends], format="csr")),
@@ -92,7 +93,7 @@ class Gauges:
     min_vm_pu: Floats
     max_vm_pu: Floats
     mw_per_pu: Callable[[], Floats]
-    """About how much load there moves each by 1 pu."""
+    """For each voltage, about how much load at its bus would move it by 1 pu."""
     at: Sequence[str] = ()
 
 
@@ -104,7 +105,10 @@ class Impedance(NamedTuple):
 
 
 class Nodes:
-    """The admittance matrix and its factors, which grids that differ in nothing else share."""
+    """The admittance matrix and its factors. The `free` nodes are all but the substations.
+
+    Grids that differ only in their voltages or their loads share one of these.
+    """
 
     def __init__(self, admittance: sparse.csr_array, slack: Ints) -> None:
         self.admittance, self.slack = admittance, slack
@@ -153,11 +157,11 @@ class Grid:
     min_vm_pu: Floats
     max_vm_pu: Floats
     branches: dict[str, Branches]
-    """All that has a rating, by the kind of its limit."""
+    """Lines, transformers and rated switches, under the kind of their limit, such as "line"."""
     elements: dict[str, Elements]
-    """By the population that stands for them, such as "load"."""
+    """Its own loads and generators, under the name of their population, such as "load"."""
     spread: sparse.csr_array | None = None
-    """By bus and node, its share of the bus's power. Without it a bus has one node."""
+    """By bus and node, the node's share of the bus's power. If None, each bus has one node."""
     sources: tuple[sparse.coo_array, ...] = ()
     """For each substation, the admittance matrix of any impedance on the main grid's side of its
     meter. What is lost there is no part of the import."""
@@ -179,10 +183,6 @@ class Grid:
         return self.nodes.free
 
     @property
-    def free_admittance(self) -> sparse.coo_array:
-        return self.nodes.free_admittance
-
-    @property
     def lines(self) -> Branches:
         return self.branches["line"]
 
@@ -192,7 +192,7 @@ class Grid:
 
     @cached_property
     def idle_voltage(self) -> Phasors:
-        """With nothing drawn, and no generator holding a voltage."""
+        """The voltages when nothing is drawn and no generator holds a voltage."""
         voltage = np.zeros(self.node_count, dtype=complex)
         voltage[self.slack] = self.slack_voltage
         voltage[self.free] = -self.nodes.impedance.times((self.admittance @ voltage)[self.free])
@@ -228,16 +228,22 @@ class Grid:
         return self.current_mva * size + bend, bend
 
     def smoothed(self, voltage: Phasors) -> "Grid":
-        """With each load kept to the piece of its voltage law that it is on at `voltage`."""
+        """This grid with each load held to the piece of its voltage law that it is on at `voltage`.
+
+        Only the loads of a three-phase feeder have laws in pieces.
+        """
         return self
 
     def as_served(self, positions: Ints, wanted_mw: Floats, served: Floats) -> "Grid":
-        """With the network's own loads cut like the blocks that stand for them, where their laws
-        are known one by one. A block wants `wanted_mw` at a bus, and a share of it is `served`."""
+        """This grid with its own loads cut by as much as the blocks that bid for them.
+
+        Each block wants `wanted_mw` at a bus, and gets the share `served` of it. This matters only
+        on a three-phase feeder, where each load has its own voltage law.
+        """
         return self
 
     def gauges(self) -> Gauges:
-        """No dispatch moves a voltage that a substation or a generator holds."""
+        """They leave out a voltage that a substation or generator holds: no dispatch moves it."""
         movable = ~np.isin(self.node_of_bus, np.append(self.slack, self.held))
         nodes = self.node_of_bus[movable]
         return Gauges(
@@ -291,7 +297,7 @@ class Grid:
         return f"{self.buses.size} buses"
 
     def label(self, bus: int) -> str:
-        """What a user calls it."""
+        """What a user calls that bus."""
         return str(bus)
 
     def number(self, name: str) -> int:
@@ -308,7 +314,7 @@ class Grid:
             return np.zeros(0, dtype=int), np.zeros(0, dtype=complex)
         elements = self.elements[population]
         buses, place = np.unique(elements.bus, return_inverse=True)
-        sign = -1 if population in ("sgen", "gen") else 1
+        sign = -1 if population in GENERATORS else 1
         return buses, sign * sum_power_by(place, elements.drawn_mva, buses.size)
 
 
@@ -318,6 +324,7 @@ def scaled(power: Phasors, shares: Phasors) -> Phasors:
 
 
 def picking(nodes: Ints, count: int) -> sparse.csr_array:
+    """The matrix that picks those `nodes` from a vector of `count` nodes."""
     entries = (np.ones(nodes.size), nodes, np.arange(nodes.size + 1))
     return sparse.csr_array(entries, shape=(nodes.size, count))
 
@@ -332,5 +339,6 @@ def stiffness(admittance: sparse.csr_array, slack: Ints, nodes: Ints) -> Floats:
 
 
 def column(table: pd.DataFrame, name: str, default: float) -> Floats:
+    """A column of numbers, with `default` for each blank, or throughout if it is missing."""
     values = table[name].to_numpy(float, na_value=np.nan) if name in table else np.nan
     return np.where(np.isnan(values), np.full(len(table), default), values)

@@ -22,7 +22,11 @@ _MOST_KEPT = 8  # grids at other taps, between which a discrete controller goes 
 
 
 class Network:
-    """`intact` is the network as the DSO has switched it, and `real` the same with all the rest."""
+    """`intact` is the network as the DSO has switched it.
+
+    `real` adds the faults, the taps, any override of the substation's voltage, and the loads'
+    dependence on their voltage.
+    """
 
     def __init__(self, intact: Limits) -> None:
         self.intact = intact
@@ -57,7 +61,7 @@ class Network:
 
     @property
     def positions(self) -> Positions:
-        """Of the taps that a controller moves."""
+        """The positions of the taps that a controller moves."""
         return self.taps.positions
 
     def solve(
@@ -65,8 +69,8 @@ class Network:
     ) -> tuple[Flow, bool]:
         """The flow of a load by bus once the taps have moved, and whether they came to rest.
 
-        The `hour` of the day is for controls that go by the clock. A `planned` flow is
-        the answer if all drew what was planned, and else a start.
+        The `hour` of the day is for controls that go by the clock. If the load is that of the
+        `planned` flow, that flow is returned. Otherwise the search starts from it.
         """
 
         def at_present_taps() -> Flow:

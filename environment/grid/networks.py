@@ -74,7 +74,7 @@ def pandapower_network(name: str) -> Callable[..., Any] | None:
 
 @lru_cache(maxsize=4)
 def _named(name: str, arguments_json: str) -> pp.pandapowerNet:
-    """Kept, as pandapower takes most of a second to make even a small network."""
+    """It is cached, as pandapower takes most of a second to make even a small network."""
     if name.startswith(SIMBENCH):
         return _simbench(name.removeprefix(SIMBENCH))
     if name == "lv100":

@@ -67,10 +67,15 @@ def keep_model_options(net: pp.pandapowerNet) -> list[str]:
     return []
 
 
-def groups_of_buses(net: pp.pandapowerNet) -> pd.Series:
+def _ideal_switches(switch: pd.DataFrame) -> pd.Series:
+    """Whether each is a closed switch of no impedance between two buses."""
+    return (switch.et == "b") & switch.closed & ~(column(switch, "z_ohm", 0) > 0)
+
+
+def _groups_of_buses(net: pp.pandapowerNet) -> pd.Series:
     """By bus, a number that it shares with those to which ideal switches join it."""
     switch, buses = net.switch, net.bus.index
-    ideal = switch[(switch.et == "b") & switch.closed & ~(column(switch, "z_ohm", 0) > 0)]
+    ideal = switch[_ideal_switches(switch)]
     ends = np.array([buses.get_indexer(ideal.bus), buses.get_indexer(ideal.element)])
     ends = ends[:, net.bus.in_service.to_numpy(bool)[ends].all(axis=0)]
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(buses),) * 2)
@@ -114,7 +119,7 @@ def _refuse_blanks(net: pp.pandapowerNet) -> None:
 
 
 def _replace_converters(net: pp.pandapowerNet) -> Iterator[str]:
-    """To the AC network, these are generators that hold a voltage, or else shunts."""
+    """Replace DC lines and compensators with generators that hold a voltage, or with shunts."""
     for line in net.dcline[net.dcline.in_service].itertuples():
         sent_mw = abs(line.p_mw)
         powers_mw = -sent_mw, sent_mw * (1 - line.loss_percent / 100) - line.loss_mw
@@ -185,10 +190,9 @@ def _fuse_ideal_lines(net: pp.pandapowerNet) -> Iterator[str]:
 
 
 def _open_up_rated_switches(net: pp.pandapowerNet) -> Iterator[str]:
-    """Two buses that are one node have no current between them to hold to a rating."""
+    """Give each rated switch a tiny impedance, without which its current cannot be known."""
     switch, rated_ka = net.switch, column(net.switch, "in_ka", np.inf)
-    chosen = (switch.et == "b") & switch.closed & ~(column(switch, "z_ohm", 0) > 0)
-    if (chosen := chosen & (rated_ka > 0) & np.isfinite(rated_ka)).any():
+    if (chosen := _ideal_switches(switch) & (rated_ka > 0) & np.isfinite(rated_ka)).any():
         phase_kv = net.bus.vn_kv[switch.bus[chosen]].to_numpy() / np.sqrt(3)
         switch.loc[chosen, "z_ohm"] = _SWITCH_DROP_PU * phase_kv / rated_ka[chosen]
         yield (
@@ -198,8 +202,11 @@ def _open_up_rated_switches(net: pp.pandapowerNet) -> Iterator[str]:
 
 
 def _unite_sources(net: pp.pandapowerNet) -> Iterator[str]:
-    """Leave one external grid at each node that has any, or has a slack generator."""
-    group, gen = groups_of_buses(net), net.gen
+    """Leave exactly one external grid at each node that has any, or that has a slack generator.
+
+    Any other generator at such a node cannot hold the voltage, and becomes an `sgen`.
+    """
+    group, gen = _groups_of_buses(net), net.gen
     for index, row in gen[gen.in_service & gen.slack.eq(True)].iterrows():
         beside = net.ext_grid[
             net.ext_grid.in_service & (net.ext_grid.bus.map(group) == group[row.bus])

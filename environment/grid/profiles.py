@@ -34,7 +34,7 @@ def is_near_germany(clock: Clock) -> bool:
 
 
 def simbench_names(net: pp.pandapowerNet, population: str, elements: Elements) -> Named:
-    """As in SimBench itself, only a load's reactive power has a profile."""
+    """As in SimBench itself, reactive power follows a profile only for loads."""
     table = net[population] if population in _PROFILE_TABLES else pd.DataFrame()
     known = table["profile"].dropna().to_dict() if "profile" in table else {}
     names = [
@@ -69,7 +69,10 @@ def simbench_series(
 
 
 def _steps_into_year(clock: Clock) -> Floats:
-    """Where each round starts. Far from Germany, the run's own clock stands for Germany's."""
+    """Where each round starts, in quarter hours from the start of SimBench's year.
+
+    Far from Germany, the run's own clock stands for Germany's.
+    """
     local = pd.to_datetime(clock.edges_s[:-1] + clock.utc_offset_s, unit="s")
     dates = pd.to_datetime({"year": SIMBENCH_YEAR, "month": local.month, "day": local.day})
     times = pd.DatetimeIndex(dates) + (local - local.normalize())

@@ -21,9 +21,11 @@ _SWEEPS, _TOLERANCE_PU = 40, 1e-9
 
 @dataclass(frozen=True)
 class Trees:
-    """Arrays by place and tree. Substations come first, and parents before children.
+    """Many trees, as arrays by place and tree.
 
-    A branch is numbered twice, once for each direction.
+    Each tree puts its nodes in an order of places: substations first, and parents before children.
+    A place has its `node`, its `parent`'s place and the `branch` from there. A branch is numbered
+    twice, once for each direction.
     """
 
     node: Ints
@@ -36,7 +38,7 @@ class Trees:
 
     @property
     def parent_cell(self) -> Ints:
-        """Indices into a flattened array by place and tree."""
+        """Where each parent stands in an array by place and tree, once that is flattened."""
         return np.asarray(self.parent * self.node.shape[1] + np.arange(self.node.shape[1]))
 
 
@@ -73,7 +75,8 @@ class Switchable:
             or len(net.controller)
             or behind_open_switches(grid.net).size
         )
-        """Whether `solve` is the real flow. It has fixed taps and powers, and uncharged ties."""
+        """Whether `solve` gives the real flow. It leaves out held voltages, voltage dependence,
+        moving taps and the charging of open ties."""
         self.min_pu, self.max_pu = np.zeros(meshed.node_count), np.full(meshed.node_count, np.inf)
         np.maximum.at(self.min_pu, meshed.node_of_bus, meshed.min_vm_pu)
         np.minimum.at(self.max_pu, meshed.node_of_bus, meshed.max_vm_pu)
@@ -91,7 +94,7 @@ class Switchable:
         return as_grid(net, self._first.buses)
 
     def every_topology(self) -> Bools | None:
-        """None if there are too many."""
+        """A row for each radial topology, or None if there are too many."""
         marks, last = self._loops[None], np.full(1, -1)
         opened = ~self.usable[None]
         for _ in range((self.start & self.usable).sum()):
@@ -103,7 +106,7 @@ class Switchable:
         return opened
 
     def neighbours(self, topology: Bools) -> Bools:
-        """Those that close one open line and open another of the loop that this makes."""
+        """The topologies that close one open line, and open another in the loop that it makes."""
         opened = np.flatnonzero(topology & self.usable)
         marks = np.tile(self._loops, (opened.size, 1))
         for shift in range(1, opened.size):
@@ -127,10 +130,8 @@ class Switchable:
         for step in range(self._roots, nodes):
             line = (leaving & closed).argmax(axis=1)
             branch[step] = line + self._live.size * (place[every, first[line]] < 0)
-            node[step], parent[step] = (
-                self.lower[branch[step]],
-                place[every, self.upper[branch[step]]],
-            )
+            node[step] = self.lower[branch[step]]
+            parent[step] = place[every, self.upper[branch[step]]]
             place[every, node[step]] = step
             leaving ^= touches[node[step]]
         return Trees(node, parent, branch)
@@ -140,11 +141,8 @@ class Switchable:
 
         A sweep that has not converged shows falsely low losses, so its loss is infinite.
         """
-        places, up, load = (
-            range(self._roots, len(trees.node)),
-            trees.parent_cell,
-            load_mva[trees.node],
-        )
+        places = range(self._roots, len(trees.node))
+        up, load = trees.parent_cell, load_mva[trees.node]
         a, b, c, d = (each[trees.branch] for each in (self._a, self._b, self._c, self._d))
         voltage, shunt = self.meshed.idle_voltage[trees.node], self._shunt[trees.node]
         with np.errstate(all="ignore"):
@@ -155,15 +153,13 @@ class Switchable:
                         c[place] * voltage[place] + d[place] * current[place]
                     )
                 for place in places:
-                    voltage[place] = (voltage.take(up[place]) - b[place] * current[place]) / a[
-                        place
-                    ]
+                    upper = voltage.take(up[place])
+                    voltage[place] = (upper - b[place] * current[place]) / a[place]
                 settled = np.abs(voltage - before).max(axis=0) < _TOLERANCE_PU
                 if settled.all():
                     break
-            loss_mw = (voltage * current.conj())[: self._roots].real.sum(
-                axis=0
-            ) - load_mva.real.sum()
+            import_mw = (voltage * current.conj())[: self._roots].real.sum(axis=0)
+            loss_mw = import_mw - load_mva.real.sum()
             far = (trees.branch + self._live.size) % self.upper.size
             loading = np.maximum(
                 np.abs(c * voltage + d * current) * self.share_per_pu[trees.branch],
@@ -173,14 +169,14 @@ class Switchable:
             excess = np.maximum.reduce(
                 [loading - 1, self.min_pu[trees.node] - size, size - self.max_pu[trees.node]]
             )
-        return np.where(settled, loss_mw, np.inf), np.where(
-            settled, excess[self._roots :].max(axis=0).clip(min=0), 0
-        )
+            worst = excess[self._roots :].max(axis=0).clip(min=0)
+        return np.where(settled, loss_mw, np.inf), np.where(settled, worst, 0)
 
     def bound(self, trees: Trees, load_mva: Phasors) -> tuple[Floats, Floats]:
-        """Figures that `solve` cannot go under, for a plain network.
+        """Lower bounds on the two results of `solve`, for a network that `is_plain`.
 
-        Without losses no line carries more towards its loads, and no voltage is lower.
+        They come from a flow without losses, in which no line carries more towards its loads than
+        it really does, and no voltage is lower than it really is.
         """
         up, flow = trees.parent_cell, load_mva[trees.node]
         places = range(self._roots, len(trees.node))
@@ -203,10 +199,8 @@ class Switchable:
         ties = np.flatnonzero(self.start & self.usable)
         if ties.size > 62:
             raise InputError("the network has more than 62 open lines. Remove some of them.")
-        marks, at_node = (
-            np.zeros(self._live.size, np.int64),
-            np.zeros(self.meshed.node_count, np.int64),
-        )
+        marks = np.zeros(self._live.size, np.int64)
+        at_node = np.zeros(self.meshed.node_count, np.int64)
         marks[ties] = 1 << np.arange(ties.size)
         for end in (self.upper, self.lower):
             np.bitwise_xor.at(at_node, end[ties], marks[ties])
@@ -219,7 +213,8 @@ class Switchable:
 def _without_parallels(
     ends: tuple[BranchEnd, BranchEnd], lines: int
 ) -> tuple[Ints, Phasors, Phasors, Floats]:
-    """The nodes by side, and each end's own and mutual admittance and share of its limit per pu.
+    """The branches' nodes by side, and three arrays by end: its own admittance, its mutual one,
+    and the share of its limit that 1 pu of current takes.
 
     Transformers in parallel become one branch, which carries the sum of their ratings.
     """

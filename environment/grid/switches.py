@@ -24,6 +24,7 @@ def editable(net: pp.pandapowerNet) -> pp.pandapowerNet:
 
 
 def behind_open_switches(net: pp.pandapowerNet) -> Ints:
+    """The indices of the lines that have an open switch."""
     switch = net.switch
     if switch.empty:
         return np.zeros(0, dtype=np.int64)
@@ -43,5 +44,5 @@ def close_lines(net: pp.pandapowerNet, lines: ArrayLike) -> None:
 
 
 def open_lines(net: pp.pandapowerNet, lines: ArrayLike) -> None:
-    """One that is open already stays as it is."""
+    """Take them out of service. A line that is open at one end already stays as it is."""
     net.line.loc[net.line.index.isin(lines) & ~open_at_an_end(net), "in_service"] = False

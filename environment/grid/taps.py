@@ -9,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from gridbazaar.environment.errors import InputError
+from gridbazaar.environment.grid.balanced import TABLE_OF_KIND, WINDINGS
 from gridbazaar.environment.grid.powerflow import Flow
 from gridbazaar.environment.grid.switches import editable
 
@@ -16,8 +17,7 @@ Winding = tuple[str, int]  # a transformer's table and index
 Positions = dict[Winding, float]
 
 _MOST_STEPS = 30
-_KIND = {"trafo": "transformer", "trafo3w": "transformer3w"}
-_SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+_KIND = {table: kind for kind, table in TABLE_OF_KIND.items()}
 _COMMON = ("element", "element_index", "side", "tol")
 _KEPT = {
     "DiscreteTapControl": (*_COMMON, "vm_lower_pu", "vm_upper_pu"),
@@ -78,7 +78,7 @@ class _Changer:
         self.low_pu, self.high_pu = vm_pu - reach_pu, vm_pu + reach_pu
 
     def act(self, flow: Flow, positions: Positions) -> bool:
-        """Whether it moved."""
+        """Move the tap towards its aim, and say whether it moved."""
         grid, (table, index) = flow.grid, self.winding
         (place,) = np.nonzero(grid.buses == self.bus)
         if not place.size or grid.dead[place[0]] or not grid.net[table].in_service[index]:
@@ -118,7 +118,7 @@ class _Compensator:
         quantity, side = self.variable.split("_")[:2]
         if quantity == "loading":
             return float(flow.loading_percent(branches)[row])
-        end = branches.ends[_SIDES[table].index(side)]
+        end = branches.ends[WINDINGS[table].index(side)]
         current = (end.current @ flow.voltage)[row]
         power = flow.voltage[end.node[row]] * current.conj()
         current_ka = abs(current) / np.sqrt(3) / net.bus.vn_kv[net[table][f"{side}_bus"][index]]
@@ -133,6 +133,7 @@ class Taps:
         self._levels = [] if net.controller.empty else self._by_level(net)
 
     def _by_level(self, net: pp.pandapowerNet) -> list[list[_Changer | _Compensator]]:
+        """The controllers in pandapower's order. Each level comes to rest before the next acts."""
         levels: dict[float, list[_Changer | _Compensator]] = {}
         made: dict[int, list[Any]] = {}
         table = net.controller[net.controller.in_service]
@@ -207,10 +208,8 @@ class Taps:
 def _compensators(
     net: pp.pandapowerNet, data: dict[str, Any], changers: list[_Changer]
 ) -> list[_Compensator]:
-    curve, variable = (
-        net.characteristic["object"][data["characteristic_index"]],
-        data["input_variable"],
-    )
+    curve = net.characteristic["object"][data["characteristic_index"]]
+    variable = data["input_variable"]
     for each in changers:
         if variable not in net[f"res_{each.winding[0]}"]:
             raise KeyError(variable)

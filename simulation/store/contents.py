@@ -77,7 +77,7 @@ def network_text(model: Recorded) -> str:
 
 
 def digests(folder: Path) -> dict[str, str]:
-    """Of what the scenario and the network say, so that line ends and comments do not count."""
+    """Digests of the parsed scenario and network, so that line ends and comments do not count."""
     return {name: digest(folder, name) for name in (layout.SCENARIO, layout.NETWORK)}
 
 
@@ -94,7 +94,7 @@ def sha256(path: Path) -> str:
 def _keep_input(
     model: Recorded, key: str, path: Path, folder: Path, taken: dict[str, Path | str]
 ) -> dict[str, str]:
-    """Copy it under a name that no other has `taken`, and return its entry in the manifest."""
+    """Copy an input file under a name that is not yet `taken`. Returns its manifest entry."""
     environment = model.environment
     large = path.stat().st_size > _WHOLE_BYTES
     read = environment.files.get(key) if large else None
@@ -102,9 +102,9 @@ def _keep_input(
     while taken.setdefault(name.casefold(), owner) != owner:
         name = f"{len(taken)}-{name}"
     copy = folder / layout.INPUTS / name
+    copy.parent.mkdir(exist_ok=True)
     entry = {"path": f"{layout.INPUTS}/{name}", "sha256": sha256(path)}
     if key == "grid.source" and isinstance(environment.grid, PhaseGrid):
-        copy.parent.mkdir(exist_ok=True)
         layout.write_text(copy, environment.grid.net.script)
         return entry | {"cut_sha256": sha256(copy)}
     if read is None:
@@ -112,7 +112,6 @@ def _keep_input(
         return entry
     markets = model.study.scenario.markets.values()
     days_before = max((getattr(market, "history_days", 0) for market in markets), default=0)
-    copy.parent.mkdir(exist_ok=True)
     with layout.atomically(copy) as draft:
         write_cut(read, environment.clock, draft, days_before)
     return entry | {"cut_sha256": sha256(copy)}

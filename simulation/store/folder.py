@@ -43,7 +43,7 @@ def inside(folder: Path, name: str | Path) -> Path:
 
 
 def refuse_if_used(folder: Path) -> None:
-    """What a run leaves when it is killed before it begins does not count."""
+    """Refuse a folder that holds anything but what a run left when it was killed at start-up."""
     if folder.exists() and (
         not folder.is_dir()
         or any(
@@ -58,7 +58,10 @@ def refuse_if_used(folder: Path) -> None:
 def create_folder(
     out: Path | None, name: str, fill: Callable[[Path], None] = lambda _: None
 ) -> Path:
-    """`out`, or a new runs/<name>-<stamp>. All that `fill` writes appears in it, or nothing."""
+    """Make `out`, or else a new runs/<name>-<stamp>, and return it.
+
+    `fill` writes into a draft folder, so that either all of its files appear or none does.
+    """
     try:
         if out is not None and out.exists():
             refuse_if_used(out)
@@ -91,7 +94,7 @@ def create_folder(
 
 
 def finish_creating(folder: Path) -> None:
-    """For a run that was killed while its first files were moved into place."""
+    """Move in the rest of a run's first files, if it was killed while it moved them."""
     if inside(folder, Path(_STARTING, MANIFEST)).is_file():
         with locked(folder):
             _move_in(folder)
@@ -123,7 +126,7 @@ def draft_of(path: Path) -> Path:
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Write to the yielded path. Even after a power cut, `path` is the whole file or is not."""
+    """Write to the yielded path. Even a power cut then leaves no half-written file at `path`."""
     draft = draft_of(path)
     try:
         yield draft
@@ -158,7 +161,7 @@ def replace(source: Path, target: Path) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system lifts the lock when its process ends, however that happens."""
+    """Keep other processes out. The system lifts the lock when this one ends, even by a kill."""
     try:
         with FileLock(inside(folder, _LOCK), timeout=0, thread_local=False):
             yield

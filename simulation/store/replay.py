@@ -17,7 +17,7 @@ from gridbazaar.simulation.store.contents import Recorded, RoundRows
 from gridbazaar.simulation.store.manifest import DamageError
 from gridbazaar.simulation.store.recorder import stretch_contents, write_part
 
-# They tell how a result was reached, which another version of a solver may do differently.
+# These are not compared: they tell how a result was reached, which varies by solver version.
 _NARRATION = ("events", "iterations", "iteration_prices", "limits", "messages", "topology_passes")
 _NARRATING_COLUMNS = ("solver_iterations",)
 # Two sound solvers share a tied block to about a hundredth of a watt, which is 1e-5 kW.
@@ -34,10 +34,11 @@ class Replay:
         self.stretches: list[parts.Stretch] = []
 
     def check(self, stretch: parts.Stretch, rounds: Sequence[RoundRows]) -> None:
+        """Raise if a stored part differs from the `rounds` just simulated. Draft any lost part."""
         model, first = self._model, stretch.first
         if self._arrow.agent_count != len(model.agent_ids):
             self._arrow = ArrowTables(model)
-        held = [self._model.setup_rows, *rounds] if first == 0 else rounds
+        held = [model.setup_rows, *rounds] if first == 0 else rounds
         tables = dict(model.journal.tables)
         before = {n: table for n, table in self._before.items() if n not in stretch.seals}
         fresh = dict(stretch_contents(held, tables, before if first else {}, self._arrow))
@@ -49,7 +50,7 @@ class Replay:
                 stored = pq.read_table(path)
                 seals[name] = stretch.seals[name] or parts.seal_of(path, len(stored))
                 if name == "lines" and self._manifest["format_version"] == 1:
-                    # It has True for a line behind an open switch.
+                    # Format 1 stored `in_service` as True for a line behind an open switch.
                     stored = stored.select([c for c in stored.column_names if c != "in_service"])
                 if name not in _NARRATION and (row := _first_difference(stored, content)) >= 0:
                     differing.append((_round_of(stored, row, first), name))

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from gridbazaar._version import __version__
-from gridbazaar.environment.grid.networks import is_opendss
+from gridbazaar.environment.grid.networks import SIMBENCH, is_opendss
 
 _LAYERS = ("environment", "kernel", "markets", "agents", "simulation", "analysis")
 _LIBRARIES = (
@@ -17,7 +17,7 @@ _LIBRARIES = (
 
 
 def source_digest() -> str:
-    """Of our code and data as they are on disk. Many edits share one version number."""
+    """A digest of our code and data on disk, since many edits share one version number."""
     digest = hashlib.sha256()
     for layer in _LAYERS:
         spec = find_spec(f"gridbazaar.{layer}")
@@ -36,7 +36,7 @@ def source_digest() -> str:
 
 
 def library_versions(grid_source: str) -> dict[str, str]:
-    extra = ["simbench"] if grid_source.startswith("simbench:") and find_spec("simbench") else []
+    extra = ["simbench"] if grid_source.startswith(SIMBENCH) and find_spec("simbench") else []
     extra += ["dss-python"] if is_opendss(grid_source) and find_spec("dss") else []
     return {library: version(library) for library in (*_LIBRARIES, *extra)}
 

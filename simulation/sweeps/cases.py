@@ -33,10 +33,11 @@ _ONE_AT_A_TIME = threading.Lock()  # a run sets the thread counts of its whole p
 
 @dataclass(frozen=True)
 class Case:
-    """`files` has each input's name and bytes by its key, and `code` the user's modules by path.
+    """One run of a sweep.
 
-    `error` says why it cannot run. `version` names our own code, which a worker must share, and
-    `software` whatever else the result depends on.
+    `files` has each input's name and bytes by its key, and `code` has the user's modules by path.
+    `error` says why the case cannot run, if it cannot. `version` identifies our own code, of which
+    a worker must have the same. `software` identifies the libraries and the installed plugins.
     """
 
     settings: dict[str, Any]
@@ -51,7 +52,7 @@ class Case:
 
     @cached_property
     def folder(self) -> str:
-        """It ends in a digest of the inputs and the software, so no change meets old results."""
+        """Its name ends in a digest of the inputs and the software, so a change gets a new one."""
         described = [self.scenario or self.settings, self.version, self.software]
         digest = hashlib.sha256(json.dumps(described, default=str).encode())
         for content in (*(content for _, content in self.files.values()), *self.code.values()):
