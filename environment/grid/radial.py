@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_by, sum_power_by
+from gridbazaar.environment.arrays import Bools, Floats, Ints, Phasors, sum_power_by
 from gridbazaar.environment.errors import InputError
 from gridbazaar.environment.grid.balanced import as_grid, two_ports
 from gridbazaar.environment.grid.grid import BranchEnd, Grid
@@ -216,24 +216,21 @@ def _without_parallels(
     """The branches' nodes by side, and three arrays by end: its own admittance, its mutual one,
     and the share of its limit that 1 pu of current takes.
 
-    Transformers in parallel become one branch, which carries the sum of their ratings.
+    Transformers in parallel become one branch. They share its current by their admittances, and
+    the first of them to be full sets its limit.
     """
     nodes = np.array([end.node for end in ends])
     rows = np.arange(nodes.shape[1])
     pair = np.where(rows < lines, rows, lines + nodes[0] * (nodes.max() + 1) + nodes[1])
     _, first, group = np.unique(pair, return_index=True, return_inverse=True)
-    own, mutual = (
-        np.concatenate(
-            [
-                sum_power_by(group, np.ravel(end.current[rows, node]), first.size)
-                for end, node in zip(ends, columns, strict=True)
-            ]
-        )
-        for columns in (nodes, nodes[::-1])
-    )
-    with np.errstate(divide="ignore"):
-        shares = [1 / sum_by(group, 100 / end.percent_per_pu, first.size) for end in ends]
-    return nodes[:, first], own, mutual, np.concatenate(shares)
+    own, mutual, shares = [], [], np.zeros((2, first.size))
+    for side, end in enumerate(ends):
+        near, far = (np.ravel(end.current[rows, nodes[each]]) for each in (side, 1 - side))
+        own.append(sum_power_by(group, near, first.size))
+        mutual.append(sum_power_by(group, far, first.size))
+        carried = np.abs(far / np.where(far == 0, 1, mutual[side][group]))
+        np.maximum.at(shares[side], group, carried * end.percent_per_pu / 100)
+    return nodes[:, first], np.concatenate(own), np.concatenate(mutual), shares.ravel()
 
 
 def _open(marks: Ints, lines: Ints) -> Ints:

@@ -142,3 +142,17 @@ def test_a_network_that_starts_meshed_is_refused():
     net.line["in_service"] = True
     with pytest.raises(InputError, match="does not start radial"):
         Switchable(as_grid(net))
+
+
+def test_of_unlike_transformers_in_parallel_the_more_loaded_one_sets_the_limit():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [20.0, 10.0, 10.0])
+    pp.create_ext_grid(net, 0)
+    for vk_percent in (4.0, 8.0):
+        pp.create_transformer_from_parameters(net, 0, 1, 1.0, 20.0, 10.0, 1.0, vk_percent, 0, 0)
+    pp.create_line_from_parameters(net, 1, 2, 1.0, 0.1, 0.1, 0, 1.0)
+    pp.create_load(net, 2, 1.8)
+    switched, load_mva = switchable(net)
+    _, excess = switched.solve(switched.trees(switched.start[None]), load_mva)
+    pp.runpp(net, numba=False)
+    assert 100 * (1 + excess[0]) == pytest.approx(net.res_trafo.loading_percent.max())
