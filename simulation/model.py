@@ -28,7 +28,7 @@ from gridbazaar.simulation.scenario.environment import build_environment
 from gridbazaar.simulation.scenario.kinds import AGENT_KINDS, agent_for, market_for
 from gridbazaar.simulation.scenario.populating import add_by_hand, hand_over_loads, populate
 from gridbazaar.simulation.scenario.study import Study
-from gridbazaar.simulation.store.arrow import ArrowTables
+from gridbazaar.simulation.store.arrow import ArrowTables, Packed
 from gridbazaar.simulation.store.contents import Recorded
 from gridbazaar.simulation.store.recorder import Recorder
 
@@ -44,7 +44,7 @@ class GridModel(Recorded):
         self.study = study
         self.received: list[Inputs] = []
         """By round, the inputs of `replay.source`, to which a federate adds as they come."""
-        with located(study.origin):
+        with _one_thread(), located(study.origin):
             if scenario.replay:
                 with located(f"replay.source: {scenario.replay.source}"):
                     self.received = read_received(Path(scenario.replay.source))
@@ -105,7 +105,8 @@ class GridModel(Recorded):
         rows = self._later_rows.get(name) or self.latest_rows.get(name, [])
         if self.round <= 1 or not tables[name].is_by_round:
             rows = self.setup_rows.get(name, []) + rows
-        frame = ArrowTables(self).convert(tables[name], rows).to_pandas()
+        found = ArrowTables(self).contents([Packed.of({name: rows})], {name: tables[name]}, {})
+        frame = dict(found)[name].to_pandas()
         return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
 
     def override(self, **inputs: float | None) -> None:

@@ -1,8 +1,9 @@
 """Turns a journal's rows into Arrow tables."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from types import NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,23 @@ from gridbazaar.kernel.journal import Column, Labels, Rows, Table
 from gridbazaar.kernel.model import Model
 
 _DTYPES = {"int": np.int64, "float": np.float64, "bool": np.bool_, "agent": np.int32}
+
+RoundRows = Mapping[str, Sequence[Rows]]
+
+
+class Packed(NamedTuple):
+    """A round's rows as three flat lists. If many rounds were kept as `Rows`, so many lasting
+    objects would set off Python's full garbage collection, which is slow."""
+
+    tables: list[str]
+    counts: list[int]
+    values: list[dict[str, Any]]
+
+    @staticmethod
+    def of(rows: RoundRows) -> "Packed":
+        batches = [batch for each in rows.values() for batch in each]
+        tables = [name for name, each in rows.items() for _ in each]
+        return Packed(tables, [b.count for b in batches], [b.values for b in batches])
 
 
 class ArrowTables:
@@ -25,8 +43,20 @@ class ArrowTables:
     def agent_count(self) -> int:
         return len(self._agent_ids)
 
-    def convert(self, table: Table, batches: Sequence[Rows]) -> pa.Table:
-        counts, given = [each.count for each in batches], [each.values for each in batches]
+    def contents(
+        self, rounds: Sequence[Packed], tables: Mapping[str, Table], before: Mapping[str, Table]
+    ) -> Iterator[tuple[str, pa.Table]]:
+        """Each of the `tables` that has rows, or is new or wider than `before`."""
+        counts, given = defaultdict(list), defaultdict(list)
+        for each in rounds:
+            for name, count, values in zip(*each, strict=True):
+                counts[name].append(count)
+                given[name].append(values)
+        for name, table in tables.items():
+            if name in given or name not in before or before[name].columns != table.columns:
+                yield name, self._table(table, counts[name], given[name])
+
+    def _table(self, table: Table, counts: list[int], given: list[dict[str, Any]]) -> pa.Table:
         return pa.table(
             {
                 column.name: self._column(column, [v.get(column.name) for v in given], counts)

@@ -4,7 +4,6 @@ import hashlib
 import json
 import shutil
 import tomllib
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,6 @@ from gridbazaar.simulation.scenario.overrides import assign
 from gridbazaar.simulation.scenario.study import Study
 from gridbazaar.simulation.store import folder as layout
 from gridbazaar.simulation.store.versions import versions
-
-RoundRows = Mapping[str, Sequence[Rows]]
 
 _WHOLE_BYTES = 1_000_000  # a larger series or weather file is cut to what the run uses
 

@@ -2,7 +2,7 @@
 
 import atexit
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,8 +15,8 @@ from gridbazaar.environment.errors import InputError
 from gridbazaar.kernel.journal import Table
 from gridbazaar.simulation.store import folder as layout
 from gridbazaar.simulation.store import parts
-from gridbazaar.simulation.store.arrow import ArrowTables
-from gridbazaar.simulation.store.contents import Recorded, RoundRows, write_contents
+from gridbazaar.simulation.store.arrow import ArrowTables, Packed, RoundRows
+from gridbazaar.simulation.store.contents import Recorded, write_contents
 
 _PART_ROWS = 1_000_000
 _PART_ROUNDS = 512
@@ -42,7 +42,7 @@ class Recorder:
         self._tables = {name: tables[name] for name in manifest["tables"] if name in tables}
         self._unknown = tables.keys() - self._tables.keys() if manifest["rounds_done"] else set()
         """Those that the release which began the folder lacked. None is begun halfway."""
-        self._pending: list[RoundRows] = []
+        self._pending: list[Packed] = []
         self._added, self._held, self._finished = manifest["rounds_done"], 0, False
         self._writer, self._flushed_s = ThreadPoolExecutor(1), time.monotonic()
         self._writing: Future[None] | None = None
@@ -78,9 +78,9 @@ class Recorder:
                 f"{self.folder}: round {self._added} was cut short, so no later one can be stored. "
                 "Call finish() to keep the rounds before it."
             )
-        self._pending.append(rows)
+        self._pending.append(Packed.of(rows))
         self._added += 1
-        self._held += sum(batch.count for batches in rows.values() for batch in batches)
+        self._held += sum(self._pending[-1].counts)
         long = len(self._pending) >= min(_PART_ROUNDS, parts.most_rounds(self._manifest))
         full = self._held >= (_SHORT_PART_ROWS if self._rounds_are_short else _PART_ROWS)
         if full or long or time.monotonic() - self._flushed_s > _PART_SECONDS:
@@ -125,13 +125,13 @@ class Recorder:
         model, rounds = self._model, self._pending
         if self._arrow.agent_count != len(model.agent_ids):
             self._arrow = ArrowTables(model)
-        first = rounds[0]["environment"][0].values["round"]
+        first = rounds[0].values[rounds[0].tables.index("environment")]["round"]
         tables = {name: t for name, t in model.journal.tables.items() if name not in self._unknown}
         if self._manifest["format_version"] == 1:  # which has all its tables from round 0
             tables = {name: table for name, table in tables.items() if name in self._tables}
-        held = [model.setup_rows, *rounds] if first == 0 else rounds
+        held = [Packed.of(model.setup_rows), *rounds] if first == 0 else rounds
         contents: Iterable[tuple[str, pa.Table]]
-        contents = stretch_contents(held, tables, self._tables if first else {}, self._arrow)
+        contents = self._arrow.contents(held, tables, self._tables if first else {})
         if self._rounds_are_short:
             contents = list(contents)
         self._pending, self._held, self._flushed_s = [], 0, time.monotonic()
@@ -155,25 +155,12 @@ class Recorder:
 def begin_tables(model: Recorded, folder: Path, manifest: dict[str, Any]) -> None:
     """Write every table's first part and the manifest, so that a run with no rounds yet opens."""
     tables = model.journal.tables
-    contents = stretch_contents([model.setup_rows], tables, {}, ArrowTables(model))
+    contents = ArrowTables(model).contents([Packed.of(model.setup_rows)], tables, {})
     stretch = parts.Stretch(0, 0, _write(folder, 0, contents))
     if manifest["format_version"] > 1:
         parts.write_index(folder, [stretch])
     manifest["tables"] = sorted(tables)
     layout.write_json(folder / layout.MANIFEST, manifest)
-
-
-def stretch_contents(
-    rounds: Sequence[RoundRows],
-    tables: Mapping[str, Table],
-    before: Mapping[str, Table],
-    arrow: ArrowTables,
-) -> Iterator[tuple[str, pa.Table]]:
-    """A table gets a part if it has rows, or is new or wider than `before`."""
-    for name, table in tables.items():
-        rows = [batch for each in rounds for batch in each.get(name, [])]
-        if rows or name not in before or before[name].columns != table.columns:
-            yield name, arrow.convert(table, rows)
 
 
 def write_part(content: pa.Table, path: Path) -> parts.Seal:

@@ -12,10 +12,10 @@ import pyarrow.parquet as pq
 from gridbazaar.environment.errors import InputError
 from gridbazaar.simulation.store import folder as layout
 from gridbazaar.simulation.store import parts
-from gridbazaar.simulation.store.arrow import ArrowTables
-from gridbazaar.simulation.store.contents import Recorded, RoundRows
+from gridbazaar.simulation.store.arrow import ArrowTables, Packed, RoundRows
+from gridbazaar.simulation.store.contents import Recorded
 from gridbazaar.simulation.store.manifest import DamageError
-from gridbazaar.simulation.store.recorder import stretch_contents, write_part
+from gridbazaar.simulation.store.recorder import write_part
 
 # These are not compared: they tell how a result was reached, which varies by solver version.
 _NARRATION = ("events", "iterations", "iteration_prices", "limits", "messages", "topology_passes")
@@ -38,10 +38,10 @@ class Replay:
         model, first = self._model, stretch.first
         if self._arrow.agent_count != len(model.agent_ids):
             self._arrow = ArrowTables(model)
-        held = [model.setup_rows, *rounds] if first == 0 else rounds
+        held = list(map(Packed.of, [model.setup_rows, *rounds] if first == 0 else rounds))
         tables = dict(model.journal.tables)
         before = {n: table for n, table in self._before.items() if n not in stretch.seals}
-        fresh = dict(stretch_contents(held, tables, before if first else {}, self._arrow))
+        fresh = dict(self._arrow.contents(held, tables, before if first else {}))
         self._before, seals = tables, {}
         differing: list[tuple[int, str]] = []
         for name in dict.fromkeys([*stretch.seals, *fresh]):

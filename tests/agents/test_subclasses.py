@@ -14,8 +14,7 @@ import gridbazaar
 from gridbazaar import InputError
 from gridbazaar import agents as kinds
 from gridbazaar.extend import Settings, State, StrategyError, columnwise
-from gridbazaar.simulation.store.arrow import ArrowTables
-from gridbazaar.simulation.store.recorder import stretch_contents
+from gridbazaar.simulation.store.arrow import ArrowTables, Packed
 
 EVENING = {"time__start": "2022-07-10T18:00:00-05:00", "time__rounds": 8}
 SWITCHING = {"markets__hubs__reconfigure": True, "markets__hubs__max_switchings": 2}
@@ -69,8 +68,8 @@ def tables(scenario, overrides=None):
     while model.running:
         model.step()
         rounds.append(model.latest_rows)
-    stored = stretch_contents(
-        [model.setup_rows, *rounds], model.journal.tables, {}, ArrowTables(model)
+    stored = ArrowTables(model).contents(
+        list(map(Packed.of, [model.setup_rows, *rounds])), model.journal.tables, {}
     )
     frames = {name: table.to_pandas() for name, table in stored if name in set().union(*rounds)}
     return {n: f.astype(dict.fromkeys(f.select_dtypes("category"), str)) for n, f in frames.items()}
