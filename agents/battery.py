@@ -6,12 +6,12 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.agents.storing import Storing, StoringSettings
+from gridbazaar.agents.storing import Stocked, StoringSettings
 from gridbazaar.environment.arrays import Floats, clipped
 from gridbazaar.environment.devices.storage import Store
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.kernel.answers import Block
-from gridbazaar.kernel.cells import Cell, Parameter, State
+from gridbazaar.kernel.cells import Parameter, State
 from gridbazaar.kernel.decisions import decision
 from gridbazaar.kernel.mailbox import Post
 from gridbazaar.kernel.settings import (
@@ -41,7 +41,7 @@ class BatterySettings(StoringSettings, DeviceSettings):
     """Reactive power follows active power."""
 
 
-class Battery(Storing):
+class Battery(Stocked):
     """With no award it rests."""
 
     kind, settings_class = "battery", BatterySettings
@@ -50,8 +50,6 @@ class Battery(Storing):
     rated_kw = Parameter("Greatest power, in either direction", settable=(1e-6, 1e6))
     initial_soc = Parameter("State of charge before the first round")
     soc = State("State of charge at the end of the round", settable=(0, 1))
-    _least_kw = Cell("The power that comes nearest to emptying it in this round")
-    _most_kw = Cell("The same for filling it")
 
     @decision("lem")
     def bid(self, now: Conditions) -> list[Block]:
@@ -74,13 +72,6 @@ class Battery(Storing):
         super().equip()
         self.capacity_kwh, self.rated_kw = self.drawn("capacity_kwh"), self.drawn("rated_kw")
         self.soc = self.initial_soc = self.drawn("initial_soc")
-
-    def begin_round(self, now: Conditions) -> None:
-        super().begin_round(now)
-        self._least_kw, self._most_kw = self._reach_kw(now)
-
-    def limits_kw(self, now: Conditions) -> tuple[Any, Any]:
-        return (self._least_kw, self._most_kw) if self.model.under_way else self._reach_kw(now)
 
     def flexibility(self, ahead: Ahead) -> Flexibility:
         settings, hours = self.settings, ahead.hours
@@ -110,7 +101,7 @@ class Battery(Storing):
     def running_cost(self, now: Conditions) -> Any:
         return np.maximum(-self.power_kw, 0) * now.hours * self.settings.wear_per_mwh / 1000
 
-    def _reach_kw(self, now: Conditions) -> tuple[Any, Any]:
+    def reach_kw(self, now: Conditions) -> tuple[Any, Any]:
         store = self._store
         bounds_kwh = np.array([0 * store.most_kwh, store.most_kwh])
         least_kw, most_kw = store.power_to_reach_kw(self.stock_kwh, bounds_kwh, now.hours)

@@ -218,3 +218,21 @@ class Storing(Trader, Sampled):
                 for kw, paid in parts
             ]
         return trades
+
+
+class Stocked(Storing):
+    """One whose limits follow from its stock, and so are worked out once, as a round begins."""
+
+    _least_kw = Cell("The least that it can draw in this round; negative if it can give")
+    _most_kw = Cell("The most")
+
+    def reach_kw(self, now: Conditions) -> tuple[Any, Any]:
+        """Its `limits_kw`, from its present stock."""
+        raise NotImplementedError
+
+    def begin_round(self, now: Conditions) -> None:
+        super().begin_round(now)
+        self._least_kw, self._most_kw = self.reach_kw(now)
+
+    def limits_kw(self, now: Conditions) -> tuple[Any, Any]:
+        return (self._least_kw, self._most_kw) if self.model.under_way else self.reach_kw(now)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from gridbazaar.agents.device_file import DeviceSettings
-from gridbazaar.agents.storing import Storing, StoringSettings
+from gridbazaar.agents.storing import Stocked, StoringSettings
 from gridbazaar.environment.arrays import Floats, Ints, clipped
 from gridbazaar.environment.devices.tanks import INLET_C, Tanks
 from gridbazaar.environment.environment import Conditions
@@ -47,7 +47,7 @@ class WaterHeaterSettings(StoringSettings, DeviceSettings):
     """Lagging."""
 
 
-class WaterHeater(Storing):
+class WaterHeater(Stocked):
     """It knows its household's habits, not its next draw. With no award it keeps the tank full."""
 
     kind, settings_class = "water_heater", WaterHeaterSettings
@@ -85,8 +85,8 @@ class WaterHeater(Storing):
             (self.min_c, self.max_c), 0.5 + self.draw("initial") / 2
         )
 
-    def limits_kw(self, now: Conditions) -> tuple[Any, Any]:
-        return 0.0, self._most_kw(self._tanks, 0.0)
+    def reach_kw(self, now: Conditions) -> tuple[Any, Any]:
+        return 0.0, self._filling_kw(self._tanks, 0.0)
 
     def flexibility(self, ahead: Ahead) -> Flexibility:
         tanks, rounds = self._tanks, ahead.rounds
@@ -106,7 +106,7 @@ class WaterHeater(Storing):
     def act(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         tanks, self.drawn_kwh = self._tanks, self.looked_up(WaterHeater._draws_kwh, now)
         drawn_kw = self.drawn_kwh / hours
-        power_kw = clipped(self.told_kw(now), 0.0, self._most_kw(tanks, drawn_kw))
+        power_kw = clipped(self.told_kw(now), 0.0, self._filling_kw(tanks, drawn_kw))
         stock_kwh = tanks.retention * tanks.stock_kwh(self.tank_c)
         stock_kwh += tanks.drift_kwh(drawn_kw - power_kw)
         self.cold_water_kwh = np.maximum(-stock_kwh, 0.0) / tanks.kwh_per_kw * hours
@@ -127,7 +127,7 @@ class WaterHeater(Storing):
         hours = self.model.environment.clock.step_minutes / 60
         return Tanks.of(self.volume_l, self.loss_kw_per_c, hours)
 
-    def _most_kw(self, tanks: Tanks, drawn_kw: Any) -> Any:
+    def _filling_kw(self, tanks: Tanks, drawn_kw: Any) -> Any:
         full_kw = tanks.heat_to_reach_kw(tanks.stock_kwh(self.tank_c), tanks.stock_kwh(self.max_c))
         return np.maximum(np.minimum(full_kw + drawn_kw, self.rated_kw), 0.0)
 

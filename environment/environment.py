@@ -168,22 +168,22 @@ class Environment:
 
     def conditions(self, round_: int) -> Conditions:
         shaped, shape = self.load_shape.item(round_) * self.load_scale, self.supply_shape
-        price_per_mwh = float(self.wholesale_per_mwh[round_])
+        price_per_mwh = self.wholesale_per_mwh.item(round_)
         return Conditions(
             round=round_,
             time=self.clock.time(round_),
             minutes=self.clock.step_minutes,
             day=self.clock.day(round_),
-            outdoor_c=float(self.weather.outdoor_c[round_]),
-            ghi_w_m2=float(self.weather.ghi_w_m2[round_]),
-            wind_m_s=float(self.weather.wind_m_s[round_]),
+            outdoor_c=self.weather.outdoor_c.item(round_),
+            ghi_w_m2=self.weather.ghi_w_m2.item(round_),
+            wind_m_s=self.weather.wind_m_s.item(round_),
             wholesale_per_mwh=price_per_mwh,
             load_factor=float(shaped if self.load_factor is None else self.load_factor),
-            forecast_outdoor_c=float(self.forecast.outdoor_c[round_]),
-            forecast_per_mwh=float(self.forecast_per_mwh[round_]),
+            forecast_outdoor_c=self.forecast.outdoor_c.item(round_),
+            forecast_per_mwh=self.forecast_per_mwh.item(round_),
             supply_curve=SupplyCurve(
                 price_per_mwh,
-                float(self.export_per_mwh[round_]),
+                self.export_per_mwh.item(round_),
                 shape.slope_per_mwh_per_mw,
                 shape.steps,
             ),

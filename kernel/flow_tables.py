@@ -1,12 +1,11 @@
 """The tables of the real flow, and a round's rows in them."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Phasors
-from gridbazaar.environment.grid.grid import Branches
+from gridbazaar.environment.arrays import Phasors
 from gridbazaar.environment.grid.network import Network
 from gridbazaar.environment.grid.phases.network import PhaseNetwork
 from gridbazaar.environment.grid.powerflow import Flow
@@ -98,19 +97,14 @@ def record_buses(journal: Journal, network: Network, load_mva: Phasors, flow: Fl
 
 
 def record_branches(journal: Journal, network: Network, flow: Flow | None) -> None:
-    def measured(measure: Callable[[Flow, Branches], Floats], branches: Branches) -> Floats:
-        return measure(flow, branches) if flow else np.full(branches.index.size, np.nan)
-
     for kind, branches in network.real.grid.branches.items():
         if not branches.index.size:
             continue
-        values = {
-            kind: branches.index,
-            "in_service": branches.in_service,
-            "loading_percent": measured(Flow.loading_percent, branches),
-        }
+        loading_percent, loss_mw = flow.loading_and_loss(branches) if flow else (np.nan, np.nan)
+        values: dict[str, Any] = {kind: branches.index, "in_service": branches.in_service}
+        values["loading_percent"] = loading_percent
         if kind != "switch":
-            values["loss_mw"] = measured(Flow.loss_mw, branches)
+            values["loss_mw"] = loss_mw
         if kind == "line":
             values["limit_a"] = network.line_limits_a
         journal.add(_BY_KIND[kind], **values)

@@ -34,16 +34,17 @@ class Group:
 
     def __init__(self, numbers: Ints) -> None:
         self.numbers, self.count = numbers, numbers.size
-        self._gapless = self.count > 0 and numbers[-1] - numbers[0] == self.count - 1
+        self._first, self._last = numbers[[0, -1]].tolist() if self.count else (0, -1)
+        self._gapless = self._last - self._first == self.count - 1
 
     def holds(self, numbers: Ints) -> Bools:
         if self._gapless:
-            return np.asarray((numbers >= self.numbers[0]) & (numbers <= self.numbers[-1]))
+            return np.asarray((numbers >= self._first) & (numbers <= self._last))
         return np.isin(numbers, self.numbers)
 
     def rows(self, numbers: Ints) -> Ints:
         if self._gapless:
-            return np.asarray(numbers - self.numbers[0])
+            return np.asarray(numbers - self._first)
         return np.searchsorted(self.numbers, numbers)
 
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from gridbazaar.agents.ev.ev import EV, EVSettings
 from gridbazaar.agents.file_settings import TableSettings
-from gridbazaar.agents.storing import Storing, StoringSettings
+from gridbazaar.agents.storing import Stocked, StoringSettings
 from gridbazaar.environment.arrays import Floats, Ints, clipped
 from gridbazaar.environment.environment import Conditions
 from gridbazaar.environment.errors import InputError, located
@@ -53,7 +53,7 @@ class BiddingEVSettings(StoringSettings, TableSettings, EVSettings):
     """Has no effect, since it is away for the whole day."""
 
 
-class BiddingEV(Storing, EV):
+class BiddingEV(Stocked, EV):
     """On arriving it knows when it will leave. With no award it charges at once.
 
     What it lacks when it leaves, it charges elsewhere.
@@ -98,7 +98,7 @@ class BiddingEV(Storing, EV):
             ("chargers_per_bus", "speed_mph"), "bids, each from a charger of its own"
         )
 
-    def limits_kw(self, now: Conditions) -> tuple[Any, Any]:
+    def reach_kw(self, now: Conditions) -> tuple[Any, Any]:
         left, driven_kwh, *_ = self.looked_up(BiddingEV._stays, now)
         room_kwh = self.needed_soc * self.battery_kwh - np.maximum(self.stock_kwh - driven_kwh, 0)
         most_kw = np.minimum(room_kwh / (self.settings.efficiency * now.hours), self.charge_kw)

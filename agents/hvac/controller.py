@@ -192,7 +192,7 @@ class HVACController(Trader, Occupant):
 
     @property
     def _bids_exactly(self) -> bool:
-        return getattr(self.settings, "capacity_model", "exact") == "exact"
+        return bool(vars(self.settings).get("capacity_model", "exact") == "exact")
 
     def _powers_kw(self, model: _PowerModel, now: Conditions) -> Floats:
         """A row each for the lazy edge of the band, the setpoint and the other edge."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gridbazaar.environment.arrays import Floats, Phasors
-from gridbazaar.environment.grid.grid import BranchEnd, Branches, Grid
+from gridbazaar.environment.grid.grid import Branches, Grid
 
 
 class PowerFlowError(ArithmeticError):
@@ -51,12 +51,13 @@ class Flow:
         return self.grid.at_buses(np.abs(self.voltage))
 
     def loading_percent(self, branches: Branches) -> Floats:
-        ends = branches.all_ends
-        return np.asarray((np.abs(self._into(ends)) * ends.percent_per_pu).max(axis=0))
+        return self.loading_and_loss(branches)[0]
 
     def loss_mw(self, branches: Branches) -> Floats:
-        ends = branches.all_ends
-        return np.asarray((self.voltage[ends.node] * self._into(ends).conj()).real.sum(axis=0))
+        return self.loading_and_loss(branches)[1]
 
-    def _into(self, ends: BranchEnd) -> Phasors:
-        return np.asarray(ends.current @ self.voltage).reshape(ends.node.shape)
+    def loading_and_loss(self, branches: Branches) -> tuple[Floats, Floats]:
+        ends = branches.all_ends
+        into = (ends.current @ self.voltage).reshape(ends.node.shape)
+        loading_percent = np.maximum.reduce(np.abs(into) * ends.percent_per_pu)
+        return loading_percent, np.add.reduce((self.voltage[ends.node] * into.conj()).real)

@@ -17,7 +17,7 @@ from gridbazaar.kernel.cells import ALL
 from gridbazaar.kernel.population import Population
 from gridbazaar.markets.central.protocol import Central, is_planned
 from gridbazaar.rl.households import equipment, owned_by
-from gridbazaar.rl.task import Task, amended
+from gridbazaar.rl.task import Task, amended, usual_observation
 
 Observations = NDArray[np.float32]
 _NUMBERS = Numbers()
@@ -64,6 +64,9 @@ class Pilot:
                 each.amend.take(owned, actions[at, i * width : (i + 1) * width])
 
     def observations(self, rows: Ints, now: Conditions) -> Observations:
+        if self.names and type(self.task).observation is Task.observation:  # it needs no check
+            return usual_observation(self._view(rows), now)[1].T.astype(np.float32, order="C")
+
         def table(seen: Any, count: int) -> Floats:
             if not isinstance(seen, Mapping) or not seen:
                 raise NonsenseError("must return a dict of numbers by name")
@@ -94,15 +97,16 @@ class Pilot:
         population, method = self.population, getattr(self.task, name)
         if hasattr(method, "columnwise"):
             with _blaming(population, self.task, name):
-                view = population.view(
-                    ALL if rows.size == population.count else rows, population.kind
-                )
-                return [read(method(view, now), rows.size)]
+                return [read(method(self._view(rows), now), rows.size)]
         answers = []
         for agent in (population.agents[row] for row in rows):
             with _blaming(population, self.task, name, agent.agent_id):
                 answers.append(read(method(agent, now), 1))
         return answers
+
+    def _view(self, rows: Ints) -> Any:
+        population = self.population
+        return population.view(ALL if rows.size == population.count else rows, population.kind)
 
 
 class _Steering:

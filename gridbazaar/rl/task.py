@@ -24,16 +24,7 @@ class Task:
     @columnwise
     def observation(self, agent: Any, now: Conditions) -> Mapping[str, Any]:
         """What is public about the coming round, and its own state after the last one."""
-        level = price_level(agent, now)
-        known, (names, state) = public(agent.model, now, level), own_state(agent, level)
-        parts = [np.array([[*known.values()]]).T.repeat(state.shape[1], axis=1), state]
-        names = [*known, *names]
-        for key, devices, at in devices_at(agent):
-            own, values = own_state(devices, level)
-            parts.append(np.zeros((1 + len(own), state.shape[1])))
-            parts[-1][0, at], parts[-1][1:, at] = 1.0, values
-            names += [f"has_{key}", *(f"{key}_{name}" for name in own)]
-        values = squashed(np.concatenate(parts))
+        names, values = usual_observation(agent, now)
         return dict(zip(names, values[:, 0] if type(agent.row) is int else values, strict=True))
 
     @columnwise
@@ -55,6 +46,20 @@ class Task:
         for _, devices, at in devices_at(view):
             reward[at] -= devices.own_cost(now)
         return reward.item() if one else reward
+
+
+def usual_observation(agent: Any, now: Conditions) -> tuple[list[str], Floats]:
+    """Its names, and its numbers by name and agent."""
+    level = price_level(agent, now)
+    known, (names, state) = public(agent.model, now, level), own_state(agent, level)
+    parts = [np.array([[*known.values()]]).T.repeat(state.shape[1], axis=1), state]
+    names = [*known, *names]
+    for key, devices, at in devices_at(agent):
+        own, values = own_state(devices, level)
+        parts.append(np.zeros((1 + len(own), state.shape[1])))
+        parts[-1][0, at], parts[-1][1:, at] = 1.0, values
+        names += [f"has_{key}", *(f"{key}_{name}" for name in own)]
+    return names, squashed(np.concatenate(parts))
 
 
 def amended(

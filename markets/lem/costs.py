@@ -65,12 +65,12 @@ def stored_kwh(model: Model) -> Floats:
     return np.array([each.stored_kwh() for each in model.playing(Trader)])
 
 
-def record_costs(model: Model, now: Conditions, import_mw: float, before_kwh: Floats) -> None:
-    """`before_kwh` is what `stored_kwh` gave before the devices acted."""
+def record_costs(model: Model, now: Conditions, import_mw: float, gained_kwh: Floats) -> None:
+    """`gained_kwh` is the round's change in `stored_kwh`."""
     traders, journal = model.playing(Trader), model.journal
     table = np.zeros((3 + len(LACKS), len(traders) + 1))
     table[0, -1] = now.supply_curve.cost_per_h(import_mw) * now.hours
-    table[1, :-1] = stored_kwh(model) - before_kwh
+    table[1, :-1] = gained_kwh
     table[-1] = [*(each.power_kw.sum() for each in traders), -1000 * import_mw]
     table[-1] *= now.hours
     for row, each in enumerate(traders):

@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from gridbazaar.environment.arrays import Floats, Ints, clipped, sum_by
+from gridbazaar.environment.arrays import Floats, Ints, changes, clipped, sum_by
 from gridbazaar.markets.book import Book
 from gridbazaar.markets.dlmp.curves import TICK_PER_MWH
 
 _RESIDUE_KW = 1e-9
+_MOST_TICKS = 2**38  # more than lie between ±1e6, the widest price floor and cap
 
 
 def ahead_kw(group: Ints, price_per_mwh: Floats, size_kw: Floats) -> Floats:
     """For each block, the size of the dearer ones in its group. Equal ones count in order."""
-    order = np.lexsort((-np.rint(price_per_mwh / TICK_PER_MWH), group))
-    before_kw, groups = np.cumsum(size_kw[order]) - size_kw[order], group[order]
-    found_kw = np.empty(size_kw.size)
-    found_kw[order] = before_kw - before_kw[np.searchsorted(groups, groups)]
+    ticks = np.rint(clipped(price_per_mwh, -1e6, 1e6) / TICK_PER_MWH).astype(np.int64)
+    order = (group * _MOST_TICKS - ticks).argsort(kind="stable")
+    sorted_kw, opens = size_kw[order], changes(group[order])
+    before_kw, found_kw = sorted_kw.cumsum() - sorted_kw, np.empty(size_kw.size)
+    found_kw[order] = before_kw - before_kw[opens][opens.cumsum() - 1]
     return found_kw
 
 

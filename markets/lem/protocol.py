@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -58,6 +58,8 @@ class LocalMarket(Market[RealTimeSettings]):
     tables: ClassVar[tuple[Table, ...]] = (CLEARINGS, COMMITMENTS, COSTS)
     needs = (Operator, MainGrid)
     _learnt: Earlier | None = None
+    _stored: tuple[Any, Floats] = None, np.zeros(0)
+    """A round with the model's `edits`, and what the stores held as it began."""
 
     def __init__(self, name: str, settings: RealTimeSettings, model: Model) -> None:
         super().__init__(name, settings, model)
@@ -73,7 +75,8 @@ class LocalMarket(Market[RealTimeSettings]):
     def exchange(self, now: Conditions) -> Iterator[Step]:
         desk, dso = self._desk, self._dso.address
         desk.open_round()
-        self._stored_kwh = stored_kwh(self.model) if self.model.journal.wants(COSTS) else None
+        if self.model.journal.wants(COSTS) and self._stored[0] != (now.round, self.model.edits):
+            self._stored = (now.round, self.model.edits), stored_kwh(self.model)
         yield Step("wholesale price", partial(MainGrid.announce_price, to=dso))
         if desk.newcomers.size:
             yield Step("opening price", desk.send_opening_price, Trader.read_opening_price)
@@ -106,8 +109,10 @@ class LocalMarket(Market[RealTimeSettings]):
         retail = Retail(self._charge_per_mwh, self._export_per_mwh(now))
         close_books(self.name, self._dso, prices, now, import_mw, retail)
         self._billed_at = prices, retail
-        if self._stored_kwh is not None:
-            record_costs(self.model, now, import_mw, self._stored_kwh)
+        if self.model.journal.wants(COSTS):
+            before_kwh, after_kwh = self._stored[1], stored_kwh(self.model)
+            record_costs(self.model, now, import_mw, after_kwh - before_kwh)
+            self._stored = (now.round + 1, self.model.edits), after_kwh
         self._desk.read_meters()
 
     def meter_amount(self, buses: Ints, energy_kwh: Floats) -> Floats:
