@@ -31,7 +31,7 @@ class Message:
                 if len(values) != 1:
                     raise ValueError(f"{name} has {len(values)} rows, for {count} messages")
                 values = values.repeat(count, 0)
-            values.setflags(False)  # read-only
+            values.setflags(write=False)
             fields[name] = values
 
     def __len__(self) -> int:
@@ -45,7 +45,7 @@ class Message:
         part = object.__new__(type(self))  # its fields have been checked, and are copies already
         for name, values in vars(self).items():
             vars(part)[name] = values = values[rows]
-            values.setflags(False)
+            values.setflags(write=False)
         return part
 
     @classmethod

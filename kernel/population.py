@@ -34,7 +34,7 @@ class Group:
 
     def __init__(self, numbers: Ints) -> None:
         self.numbers, self.count = numbers, numbers.size
-        self._first, self._last = numbers[[0, -1]].tolist() if self.count else (0, -1)
+        self._first, self._last = (int(numbers[0]), int(numbers[-1])) if self.count else (0, -1)
         self._gapless = self._last - self._first == self.count - 1
 
     def holds(self, numbers: Ints) -> Bools:

@@ -39,9 +39,9 @@ class ArrowTables:
         self._agent_ids = pa.array(model.agent_ids, pa.string())
         self._time = pa.timestamp("us", tz=model.environment.clock.start.isoformat()[-6:])
 
-    @property
-    def agent_count(self) -> int:
-        return len(self._agent_ids)
+    def renewed(self, model: Model) -> "ArrowTables":
+        """Itself, or a new one if agents have joined."""
+        return self if len(self._agent_ids) == len(model.agent_ids) else ArrowTables(model)
 
     def contents(
         self, rounds: Sequence[Packed], tables: Mapping[str, Table], before: Mapping[str, Table]

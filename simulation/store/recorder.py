@@ -123,8 +123,7 @@ class Recorder:
     def _take(self) -> tuple[range, dict[str, Table], Iterable[tuple[str, pa.Table]]]:
         """All that the writer needs, as it is now: agents and tables may be added meanwhile."""
         model, rounds = self._model, self._pending
-        if self._arrow.agent_count != len(model.agent_ids):
-            self._arrow = ArrowTables(model)
+        self._arrow = self._arrow.renewed(model)
         first = rounds[0].values[rounds[0].tables.index("environment")]["round"]
         tables = {name: t for name, t in model.journal.tables.items() if name not in self._unknown}
         if self._manifest["format_version"] == 1:  # which has all its tables from round 0

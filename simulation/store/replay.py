@@ -36,8 +36,7 @@ class Replay:
     def check(self, stretch: parts.Stretch, rounds: Sequence[RoundRows]) -> None:
         """Raise if a stored part differs from the `rounds` just simulated. Draft any lost part."""
         model, first = self._model, stretch.first
-        if self._arrow.agent_count != len(model.agent_ids):
-            self._arrow = ArrowTables(model)
+        self._arrow = self._arrow.renewed(model)
         held = list(map(Packed.of, [model.setup_rows, *rounds] if first == 0 else rounds))
         tables = dict(model.journal.tables)
         before = {n: table for n, table in self._before.items() if n not in stretch.seals}
