@@ -10,6 +10,7 @@ import copy
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,8 +49,11 @@ def week_beside_runpp(out):
 
 
 def against_runpp(folder):
-    weeks_ms = np.array([week_beside_runpp(folder / f"week-{turn}") for turn in range(5)])
-    head("A round of the week", "ms", "Share of a `runpp` call", "Least and most of five")
+    """Each week has a new process, as a user's run has."""
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        folders = [folder / f"week-{turn}" for turn in range(9)]
+        weeks_ms = np.array(list(pool.map(week_beside_runpp, folders)))
+    head("A round of the week", "ms", "Share of a `runpp` call", "Least and most of nine")
     for name, round_ms in zip(("CPU time", "On the clock"), weeks_ms.T[1:], strict=True):
         shares = round_ms / weeks_ms[:, 0]
         spread = f"{shares.min():.3f} to {shares.max():.3f}"
