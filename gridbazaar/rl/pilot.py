@@ -64,7 +64,8 @@ class Pilot:
                 each.amend.take(owned, actions[at, i * width : (i + 1) * width])
 
     def observations(self, rows: Ints, now: Conditions) -> Observations:
-        if self.names and type(self.task).observation is Task.observation:  # it needs no check
+        is_usual = getattr(self.task.observation, "__func__", None) is Task.observation
+        if is_usual and self.names:  # once it has been seen, it needs no check
             return usual_observation(self._view(rows), now)[1].T.astype(np.float32, order="C")
 
         def table(seen: Any, count: int) -> Floats:

@@ -5,6 +5,7 @@ from homes import MECHANISMS, cars, drawn_kw, street
 
 import gridbazaar
 from gridbazaar.extend import Auction
+from gridbazaar.markets.lem.meters import ahead_kw
 
 PRICES = [100.0, 90.0, 20.0, 50.0, 100.0]
 EVERY_KIND = {
@@ -150,3 +151,24 @@ def test_an_auction_of_ones_own_knows_the_time_and_both_prices(tmp_path):
 def test_a_senseless_mechanism_is_refused(tmp_path, keys, words):
     with pytest.raises(gridbazaar.InputError, match=words):
         gridbazaar.build(street(tmp_path, PRICES, ev=cars(tmp_path, 1)), {"markets.main": keys})
+
+
+def test_charge_that_is_set_by_hand_is_no_gain_of_the_system(tmp_path):
+    battery = {"kind": "battery", "buses": [2], "capacity_kwh": 10.0, "initial_soc": 0.5}
+    model = gridbazaar.build(street(tmp_path, PRICES, battery=battery))
+    agent = model.populations["battery"].agents[0]
+    for soc in (None, 0.1, None, 0.9):
+        if soc:
+            agent.soc = soc
+        before = agent.soc
+        model.step()
+        gained_kwh = model.table("costs").set_index("population").stored_kwh["battery"]
+        assert gained_kwh == pytest.approx(10 * (agent.soc - before))
+
+
+def test_the_blocks_ahead_are_the_dearer_ones_of_the_same_meter():
+    rng = np.random.default_rng(0)
+    meter = rng.choice([0, 1, 4_999_999], 60)
+    price, kw = rng.choice([-1e6, -5.0, 40.0, 40.001, 1e6], 60), rng.random(60)
+    first = (price > price[:, None]) | (price == price[:, None]) & np.tri(60, k=-1, dtype=bool)
+    assert ahead_kw(meter, price, kw) == pytest.approx((first & (meter == meter[:, None])) @ kw)
