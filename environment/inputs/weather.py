@@ -88,7 +88,7 @@ def open_weather(source: float | str, options: Options, on_fill: Notify) -> Weat
         path = None if source in BUNDLED["weather"] else user_file("weather", source)
         with located(source):
             if path is None:
-                samples = _greensboro(options)
+                samples = _greensboro(replace(options, unit=None))
             else:
                 samples = read_weather_cut(path) if is_cut(path) else read_weather(path, options)
     return WeatherSource(source, samples, options.fill_gaps, on_fill)

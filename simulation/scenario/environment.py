@@ -83,6 +83,9 @@ def build_environment(scenario: Scenario, journal: Journal) -> Environment:
     for key, reading in files.items():
         for notice in first_of(reading).notices:
             journal.event("notice", f"{key}: {notice}")
+    for name, unit in (("prices", prices.unit), ("weather", scenario.weather.unit)):
+        if unit and not any(key.startswith(f"{name}.") for key in files):
+            journal.event("notice", f"{name}.unit is not used, since it only applies to a file")
     if weather.typical_utc_offset_s is not None:
         apart_s = (clock.utc_offset_s - weather.typical_utc_offset_s) % DAY_S
         if (hours := min(apart_s, DAY_S - apart_s) / 3600) > 1:

@@ -105,7 +105,8 @@ SERIES = (
         edge="end", columns={"load": "ercot"},
     ),
     Publisher(
-        "SPP", ("gmtintervalend",), date_order=_US, edge="end", columns={"price": "lmp"},
+        "SPP", ("gmtintervalend", "interval|lmp|settlementlocation(name)?"), date_order=_US,
+        edge="end", columns={"price": "lmp"},
         location=("settlementlocation(name)?",), only=("pricetype", "lmp"),
     ),
     Publisher(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -86,7 +87,7 @@ def _table(
     if options.location and options.column and not place:
         notices.append("it has no locations, so the `location` key is not used")
     name = options.column or (None if place else options.location)
-    beside = _unit_beside(sheet)
+    beside = unit_beside(sheet)
     sheet = lengthened(sheet)
     _value_columns(sheet, tuple(time_columns(sheet)), name)  # is this the table, before its times?
     times = read_times(sheet, publisher, options)
@@ -114,8 +115,11 @@ def _table(
             values = unit.convert(written[order], lengths_s) if unit else written[order]
             said = f"in {unit.name}" if unit else "with no unit, taken as money per MWh"
             doubts = _doubts_of_prices(values, f"{label} {beside} {options.unit or ''}")
+            doubts += _overruled(label, unit) if options.unit else []
         else:
             unit = units.power_unit(options.unit or label) or units.power_unit(beside)
+            if not (unit or options.unit) and (quantity == "profile" or np.ptp(lengths_s)):
+                unit = units.power_unit_in_notes(sheet.remarks)
             values, said, doubts = written[order], f"in {unit.name}" if unit else "with no unit", []
             if unit and (quantity == "profile" or (unit.amount and np.ptp(lengths_s))):
                 values = unit.convert(values, lengths_s)
@@ -259,7 +263,7 @@ def _numbers(sheet: Sheet, columns: list[int], publisher: Publisher, options: Op
     return values.reshape(len(columns), -1)
 
 
-def _unit_beside(sheet: Sheet) -> str:
+def unit_beside(sheet: Sheet) -> str:
     """What a column of units says."""
     if (column := sheet.find("(price|value|measure)?units?|uom|einheit")) is None:
         return "" if (currency := sheet.find("currency")) is None else sheet.first[currency]
@@ -278,14 +282,17 @@ def _price_unit(
             return units.price_unit(f"[{given}]")
         if beside and not re.search("(?i)wh", label):
             label = f"{label} ({beside})"
-        if unit := units.price_unit(label):
-            return unit
-        noted = set(filter(None, (units.price_unit_in_note(n.text) for n in sheet.notes[:200])))
+        return units.price_unit(label) or units.price_unit_in_notes(sheet.remarks)
     except InputError as error:
         raise InputError(f"{str(error)[:-1]}, or give it as the `unit` key.") from None
-    if len(noted) > 1:
-        raise InputError("its titles name several units. Give the right one as the `unit` key.")
-    return next(iter(noted), None)
+
+
+def _overruled(label: str, unit: units.Unit | None) -> list[str]:
+    """One `unit` key serves the import and the export file, though it may be meant for one."""
+    with suppress(InputError):
+        if (own := units.price_unit(label)) and own != unit:
+            return [f"its header says {own.name}, but the `unit` key replaces that"]
+    return []
 
 
 def _doubts_of_prices(per_mwh: Floats, label: str) -> list[str]:

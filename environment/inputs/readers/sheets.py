@@ -44,6 +44,11 @@ class Sheet:
         """The first row, as long as the header."""
         return (self.cells.row(0).cells + [""] * len(self.header))[: len(self.header)]
 
+    @property
+    def remarks(self) -> list[str]:
+        """The notes as text, as far as they are searched for a unit."""
+        return [note.text[:300] for note in self.notes[:200]]
+
     def find(self, *patterns: str) -> int | None:
         """The first column whose simplified name matches the first pattern that any matches."""
         return next(

@@ -63,14 +63,29 @@ def read_times(
     flag = sheet.find("dstflag|repeatedhourflag")
     if flag is not None and publisher.zone:
         times = replace(times, repeated=matching(sheet.column(flag), "y|true"))
-    named = sheet.find("(timezone|zeitzone|tz)(von|start)?")
+    named = sheet.find("(timezone|zeitzone|tz)(von|start)?|(utc|gmt)offset")
     if named is not None:
         names, of_row = distinct(sheet.column(named))
-        offset_s = HOUR_S * np.array([OFFSETS_H.get(name.lower(), np.nan) for name in names])
+        offset_s = np.array([_fixed_offset_s(name) for name in names])
+        changing = {zone_in(n) for n, s in zip(names, offset_s, strict=True) if np.isnan(s)}
+        if len(changing := changing - {None}) > 1:
+            raise InputError(
+                f"'{sheet.header[named]}' names several zones ({', '.join(names[:5])}). "
+                "Keep the rows of one, or give each row's offset, like UTC+2."
+            )
         given = times.stamps.offset_s
         stamps = Stamps(times.stamps.wall_s, np.where(np.isnan(given), offset_s[of_row], given))
-        times, zone = replace(times, stamps=stamps), zone or zone_in(names[0])
+        times, zone = replace(times, stamps=stamps), zone or next(iter(changing), zone_in(names[0]))
     return _in_zone(times, sheet, publisher, options, zone, has_local=len(dated) > 1)
+
+
+def _fixed_offset_s(name: str) -> float:
+    """Of a cell such as CEST, UTC+2 or +02:00. NaN for any other."""
+    if name.lower() in OFFSETS_H:
+        return HOUR_S * OFFSETS_H[name.lower()]
+    zone = zone_in(f"UTC{name}" if re.fullmatch(r"[-+−]\d\d:?\d\d", name) else name)
+    offset = zone.utcoffset(None) if zone else None
+    return np.nan if offset is None else offset.total_seconds()
 
 
 def time_columns(sheet: Sheet) -> list[int]:

@@ -1,6 +1,7 @@
 """The quantity and the unit that a header names. A unit that is not understood is refused."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -54,6 +55,11 @@ _REMARKS = word_set(
     "wholesale lmp total price value cost rate tariff energy"
 )
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^][]*\]")
+
+_PRICE_IN_NOTE = re.compile(
+    r"(?i)(\b((?-i:c)|ct|cents?) )?[^\s(\[,;:]+( \([^()]*\))? ?(/| (per|pro|par|por|je) ) ?"
+    r"([kmg]wh|wh\b|(kilo|mega)watt[ -]?hour)"
+)
 
 _KW = {"w": 0.001, "kw": 1.0, "mw": 1000.0, "gw": 1e6}
 _WEATHER_UNITS = {
@@ -126,7 +132,8 @@ def price_unit(header: str) -> Unit | None:
         if after_money or _CENTS & set(said) or (_NO_ENERGY | {"ct"}) & set(said[1:]):
             raise _not_understood(header, "EUR/MWh or ct/kWh")
         for each in brackets:
-            if (each[0] == "[" or "/" in each) and not _is_remark(each, _CURRENCIES):
+            unknown = (each[0] == "[" or "/" in each) and not _is_remark(each, _CURRENCIES)
+            if unknown or each[1:-1].strip() in _SHORT_CENTS:
                 raise _not_understood(header, "EUR/MWh or ct/kWh")
         return None
     energy, money = said[place], [word for word in said[:place] if word not in _PER | {"of"}][-2:]
@@ -150,10 +157,48 @@ def price_unit(header: str) -> Unit | None:
     return Unit(f"{name} per {energy[:-2].upper().replace('K', 'k')}Wh", _PER_MWH[energy] / parts)
 
 
-def price_unit_in_note(note: str) -> Unit | None:
-    """From a remark such as "All prices in ct/kWh"."""
-    found = re.search(r"(?i)[^\s(\[,;:]+ ?(/| per ) ?[km]wh", note[:300])
-    return price_unit(found[0]) if found else None
+def price_unit_in_notes(notes: list[str]) -> Unit | None:
+    """From a remark such as "All prices in ct/kWh". One such as "Prices in cents" is refused."""
+    found = [price_unit(match[0]) for note in notes if (match := _PRICE_IN_NOTE.search(note))]
+    for note in () if found else notes:
+        said = ["", *words(note), ""]
+        for before, word, after in zip(said, said[1:], said[2:], strict=False):
+            if (word == "in" and after in _CENTS | {"ct"}) or (
+                before in _CURRENCIES | _CENTS and word in _PER and after in _NO_ENERGY
+            ):
+                raise _not_understood(note, "EUR/MWh or ct/kWh")
+    return _only(found)
+
+
+def power_unit_in_notes(notes: list[str]) -> Unit | None:
+    """From a remark such as "All values in Wh"."""
+    found = (re.search(r"(?i)\b(in|units?:?) ([kmg]?wh?)\b(?! ?/)", note) for note in notes)
+    return _only(power_unit(match[2]) for match in found if match)
+
+
+def weather_unit_in_notes(notes: list[str], quantity: str) -> Unit | None:
+    """From a remark such as "Temperatures in °F". A letter or two alone is not taken for one."""
+    found = []
+    for said in map(words, notes):
+        start = 0
+        while start < len(said):
+            for end in range(min(start + 5, len(said)), start, -1):  # the longest spelling first
+                spelling = "".join(said[start:end])
+                unit = _weather_unit_spelt(spelling.replace("/", ""), quantity)
+                if unit and len(spelling) > 2:
+                    found += [unit] * (said[start - 1 : start] != ["from"])
+                    break
+            start = end
+    return _only(found)
+
+
+def _only(noted: Iterable[Unit | None]) -> Unit | None:
+    if len(found := set(filter(None, noted))) > 1:
+        names = ", ".join(sorted(unit.name for unit in found))
+        raise InputError(
+            f"its titles name several units ({names}). Write the right one in the header."
+        )
+    return next(iter(found), None)
 
 
 def power_unit(header: str) -> Unit | None:
@@ -207,12 +252,16 @@ def weather_unit(header: str, quantity: str) -> Unit | None:
         glued = f"(?:{'|'.join(_WEATHER_NAMES[quantity])})(?:in)?(?P<unit>{'|'.join(units)})"
         spellings += [found["unit"]] if (found := re.fullmatch(glued, "".join(said))) else []
     for spelling in spellings:
-        for pattern, unit in units.items():
-            if re.fullmatch(pattern, spelling):
-                return unit
+        if unit := _weather_unit_spelt(spelling, quantity):
+            return unit
     if doubtful or "deg" in said[:-1]:
         raise _not_understood(header, ", ".join(unit.name for unit in units.values()))
     return None
+
+
+def _weather_unit_spelt(spelling: str, quantity: str) -> Unit | None:
+    known = _WEATHER_UNITS[quantity].items()
+    return next((unit for pattern, unit in known if re.fullmatch(pattern, spelling)), None)
 
 
 def _spelt(text: str) -> list[str]:

@@ -26,7 +26,7 @@ from gridbazaar.environment.inputs.readers.intervals import (
 from gridbazaar.environment.inputs.readers.numbers import parse_numbers
 from gridbazaar.environment.inputs.readers.options import Options
 from gridbazaar.environment.inputs.readers.publishers import WEATHER, Publisher, recognise
-from gridbazaar.environment.inputs.readers.series_files import chosen_rows
+from gridbazaar.environment.inputs.readers.series_files import chosen_rows, unit_beside
 from gridbazaar.environment.inputs.readers.sheets import Sheet
 from gridbazaar.environment.inputs.readers.tables import NotHereError, find_tables, read_each
 from gridbazaar.environment.inputs.readers.texts import replaced, sparing_memory
@@ -37,7 +37,12 @@ from gridbazaar.environment.inputs.readers.times import (
     read_times,
 )
 from gridbazaar.environment.inputs.readers.timestamps import Stamps, instants_s
-from gridbazaar.environment.inputs.readers.units import Unit, weather_columns, weather_unit
+from gridbazaar.environment.inputs.readers.units import (
+    Unit,
+    weather_columns,
+    weather_unit,
+    weather_unit_in_notes,
+)
 
 # The formats write a missing value as a number outside these ranges, such as 99.9 or -9900.
 PLAUSIBLE = {"outdoor_c": (-90.0, 70.0), "ghi_w_m2": (-20.0, 2000.0), "wind_m_s": (0.0, 120.0)}
@@ -197,7 +202,12 @@ def _unit(
         return weather_unit(f"[{options.unit}]", name)
     # A name like G(h) has a bracket that is no unit.
     label = re.sub(r"(?i)^G\([hi]\)", "G", sheet.label(column))
-    return weather_unit(label, name) or weather_unit(publisher.units.get(name, ""), name)
+    unit = weather_unit(label, name) or weather_unit(publisher.units.get(name, ""), name)
+    if unit or publisher.marks or publisher.note:
+        return unit
+    beside = unit_beside(sheet)
+    beside = f"°{beside}" if beside.upper() in ("C", "F", "K") else beside
+    return weather_unit_in_notes([beside], name) or weather_unit_in_notes(sheet.remarks, name)
 
 
 def _stated_zone(sheet: Sheet, publisher: Publisher) -> tzinfo | None:
