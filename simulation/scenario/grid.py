@@ -1,5 +1,8 @@
 """The scenario's `[grid]` table, and the grid that it describes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import pandapower as pp
 import pandas as pd
 from pydantic import Field, PositiveFloat
@@ -61,14 +64,16 @@ def build_grid(settings: GridSettings) -> tuple[Grid, dict[str, pd.DataFrame], l
     with located("grid.source"):
         net = load_network(settings.source, settings.arguments)
         refuse_above(MOST_BUSES, len(net.bus), "buses")
-        profiles = net.pop("profiles", None)
+    profiles = net.pop("profiles", None)
+    with _naming_a_missing_column(net):
         if settings.substation_vm_pu is not None:
             net.ext_grid["vm_pu"] = settings.substation_vm_pu
             net.gen.loc[net.gen.slack.eq(True), "vm_pu"] = settings.substation_vm_pu
-        notices = prepare(net)
-    _adjust(net, settings)
-    with located("grid.source"):
-        grid = as_grid(net)
+        with located("grid.source"):
+            notices = prepare(net)
+        _adjust(net, settings)
+        with located("grid.source"):
+            grid = as_grid(net)
     if settings.arguments and not pandapower_network(settings.source):
         notices.append("grid.arguments are not used: only pandapower.networks' functions take any")
     if grid.dead.any():
@@ -81,6 +86,23 @@ def build_grid(settings: GridSettings) -> tuple[Grid, dict[str, pd.DataFrame], l
             f"grid: at bus {grid.buses[crossed][0]}, min_vm_pu is above max_vm_pu. Lower it."
         )
     return grid, profiles if isinstance(profiles, dict) else {}, notices
+
+
+@contextmanager
+def _naming_a_missing_column(net: pp.pandapowerNet) -> Iterator[None]:
+    """Which columns are needed depends on the network, so a lack is told once it is met."""
+    try:
+        yield
+    except (AttributeError, KeyError) as error:
+        for name, usual in pp.create_empty_network().items():
+            if isinstance(usual, pd.DataFrame) and not name.startswith(("_", "res_")):
+                for column in usual.columns.difference(net[name].columns):
+                    if f"'{column}'" in str(error):
+                        raise InputError(
+                            f"grid.source: the table {name} has no column '{column}'. Restore "
+                            "it under that name, in the table's first row."
+                        ) from None
+        raise
 
 
 def _adjust(net: pp.pandapowerNet, settings: GridSettings) -> None:

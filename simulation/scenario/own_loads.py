@@ -64,6 +64,13 @@ class Shaper:
                 _is_wide(find, [each.name for each in read])
                 columns = {each.name: self._shape(each, options, on_fill) for each in read}
                 profiles["load"] = self._profiles(self._headers(columns, find), columns)
+        elif read and "load" in elements and not options.column:
+            header, count = read[0].name, len(elements["load"].index)
+            if not header.isdigit() and 0 < len(find(header)) < count:  # pandas heads a Series 0
+                self._notice(
+                    f"load.source gives only the column '{header}', so it shapes every load, and "
+                    "not just what it names"
+                )
         shape = np.ones(self.clock.rounds)
         if "load" in profiles:
             profiles["load"], shape = _about_their_mean(profiles["load"], elements["load"])

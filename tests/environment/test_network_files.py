@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from pandapower import control, networks, timeseries
 
+import gridbazaar
 from gridbazaar import InputError
 from gridbazaar.environment.inputs.readers.pandapower_files import (
     read_excel_network,
@@ -144,3 +145,14 @@ def test_deep_nesting_is_refused(tmp_path):
     (tmp_path / "net.json").write_text("[" * 100_000)
     with pytest.raises(InputError, match="nested too deeply"):
         read_json_network(tmp_path / "net.json")
+
+
+@pytest.mark.parametrize(
+    ("table", "column"), [("bus", "in_service"), ("load", "q_mvar"), ("line", "length_km")]
+)
+def test_a_table_that_lacks_a_column_is_refused_with_its_name(tmp_path, table, column):
+    net = networks.simple_four_bus_system()
+    net[table] = net[table].rename(columns={column: column.upper()})
+    pp.to_json(net, tmp_path / "net.json")
+    with pytest.raises(InputError, match=f"{table} has no column '{column}'"):
+        gridbazaar.build({"grid": {"source": tmp_path / "net.json"}})

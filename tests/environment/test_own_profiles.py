@@ -132,3 +132,12 @@ def test_a_wide_file_gives_each_load_its_own_shape(street, simulate):
 def test_a_wide_file_with_a_wrong_header_is_refused(street, headers, cause):
     with pytest.raises(InputError, match=cause):
         gridbazaar.build(wide(street, {header: [1, 2, 3] for header in headers}))
+
+
+def test_a_lone_column_that_names_a_load_shapes_all_loads_with_a_notice(tmp_path):
+    rows = "".join(f"2022-07-10T0{hour}:00-05:00,{hour + 1},\n" for hour in range(3))
+    (tmp_path / "loads.csv").write_text(f"time,bus 3,bus 7\n{rows}")
+    scenario = {"time": {"rounds": 1}, "grid": {"source": "tpc84"}}
+    model = gridbazaar.build(scenario, {"load.source": tmp_path / "loads.csv"})
+    (notice,) = model.table("events").detail
+    assert "'bus 3', so it shapes every load" in notice

@@ -130,3 +130,7 @@ def test_a_unit_key_without_a_file_changes_nothing_and_gives_a_notice(table, sou
     assert notice.startswith(f"{table}.unit is not used")
     plain.step(), keyed.step()
     assert keyed.table("environment").equals(plain.table("environment"))
+
+
+def test_a_prefix_may_stand_apart_from_its_unit(write):
+    assert first(write("time,Flat (k W)"), "profile") == 50

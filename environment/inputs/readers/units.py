@@ -203,7 +203,7 @@ def _only(noted: Iterable[Unit | None]) -> Unit | None:
 
 def power_unit(header: str) -> Unit | None:
     """Into kW. None if the header names no unit of power or energy."""
-    for word in reversed(words(header)):
+    for word in reversed(words(re.sub(r"(?<![^(\[])([kKMG]) (?=W)", r"\1", header))):
         if (power := word.removesuffix("h")) in _KW:
             name = word.upper().replace("K", "k").replace("H", "h")
             return Unit(name, _KW[power], amount=power != word)
