@@ -22,6 +22,7 @@ from gridbazaar.agents import (
     Home,
     HVACAggregator,
     HVACController,
+    OnOffHVAC,
     TCLAggregator,
     WaterHeater,
 )
@@ -38,7 +39,7 @@ from gridbazaar.markets.microgrid.protocol import Microgrid
 from gridbazaar.markets.p2p.protocol import PeerMarket
 from gridbazaar.markets.tariffs.direct_control import DirectControl
 from gridbazaar.markets.tariffs.protocol import Dynamic, Flat, TimeOfUse
-from gridbazaar.simulation.scenario.plugins import Plugins
+from gridbazaar.simulation.scenario.plugins import Plugins, import_path
 
 _KINDS: tuple[type[Agent], ...] = (
     HVACController,
@@ -75,6 +76,16 @@ _MARKETS: tuple[type[Market[Any]], ...] = (
     HubMarket,
 )
 MARKET_KINDS = {str(market.kind): market for market in _MARKETS} | MECHANISMS
+
+
+def keys_for_class(key: str, given: type) -> dict[str, str]:
+    """What a table says in place of a class. A built-in one goes by its kind's name."""
+    if key == "kind" and given is OnOffHVAC:
+        return {"kind": "hvac", "compressor": "on_off"}
+    names: dict[type, str] = {
+        each: name for name, each in (*AGENT_KINDS.items(), *MARKET_KINDS.items())
+    }
+    return {key: (key == "kind" and names.get(given)) or import_path(given)}
 
 
 def agent_for(table: Mapping[str, Any], plugins: Plugins) -> type[Agent]:

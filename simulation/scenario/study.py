@@ -19,9 +19,9 @@ from gridbazaar.environment.grid.networks import is_named
 from gridbazaar.environment.inputs.readers.text import read_text
 from gridbazaar.environment.inputs.sources import BUNDLED
 from gridbazaar.simulation.scenario.catalogue import bundled_scenarios
-from gridbazaar.simulation.scenario.kinds import market_for
+from gridbazaar.simulation.scenario.kinds import keys_for_class, market_for
 from gridbazaar.simulation.scenario.overrides import assign, is_data, plain
-from gridbazaar.simulation.scenario.plugins import Plugins, import_path
+from gridbazaar.simulation.scenario.plugins import Plugins
 from gridbazaar.simulation.scenario.schema import Scenario
 from gridbazaar.simulation.scenario.validation import validate
 
@@ -220,7 +220,7 @@ def _name_classes(data: dict[str, Any]) -> None:
             inner = [table, *map(table.get, DEVICES)] if isinstance(table, dict) else []
             for each, key in product(inner, ("kind", "strategy")):
                 if isinstance(each, dict) and isinstance(each.get(key), type):
-                    each[key] = import_path(each[key])
+                    each |= keys_for_class(key, each[key])
 
 
 def _spool(data: dict[str, Any]) -> tempfile.TemporaryDirectory[str] | None:

@@ -15,6 +15,7 @@ from coupled import coupled
 from scipy.optimize import linprog
 
 import gridbazaar
+from gridbazaar.agents import Battery, OnOffHVAC
 from gridbazaar.extend import (
     ROUND,
     Auction,
@@ -319,3 +320,16 @@ def test_a_sweeps_case_carries_the_code_and_is_new_when_the_code_changes(small, 
     shutil.rmtree(tmp_path / "lab")
     run_into(cases[0], tmp_path / "run")
     assert bid_prices(gridbazaar.open_run(tmp_path / "run")) == {64}
+
+
+@pytest.mark.parametrize(
+    ("kind", "table"),
+    [(Battery, {"kind": "battery"}), (OnOffHVAC, {"kind": "hvac", "compressor": "on_off"})],
+)
+def test_a_built_in_class_may_stand_for_its_kind(kind, table):
+    scenario = {"grid": {"source": "tpc84"}, "markets": {"lem": {"kind": "lem"}}}
+    by_class, by_name = (
+        gridbazaar.build(scenario, {"time.rounds": 1, "agents.mine": each | {"buses": [5]}})
+        for each in ({"kind": kind}, table)
+    )
+    assert by_class.study.scenario.agents == by_name.study.scenario.agents
