@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from gridbazaar.environment.arrays import Floats, Ints, Phasors, sum_power_by
+from gridbazaar.environment.arrays import Floats, Ints, Phasors, sum_by, sum_power_by
 from gridbazaar.environment.clock import Day
 from gridbazaar.environment.grid.flow import Flow
 from gridbazaar.environment.grid.grid import Elements, scaled
@@ -16,6 +16,8 @@ from gridbazaar.environment.grid.phases.network import PhaseNetwork
 from gridbazaar.environment.grid.phases.wiring import PhaseGrid
 
 __all__ = ["BusShares", "OwnLoads", "Profiles", "ScriptShares", "VoltageShares", "scaled"]
+
+_CANCELLED = 1e-9  # a sum this small against its parts is only rounding
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,14 @@ class OwnLoads:
         """Whether the load factor multiplies it."""
         self.buses, place = np.unique(elements.bus, return_inverse=True)
         self.nominal_mva = sum_power_by(place, elements.drawn_mva, self.buses.size)
+        """What `shares` multiplies: the sum of each bus's elements. Where elements with profiles
+        cancel, no multiple of that sum would do, so it is the sum of the positive ones."""
         self._profiles = profiles
         if profiles:
+            for part in ("real", "imag"):
+                total = getattr(self.nominal_mva, part)
+                positive = sum_by(place, getattr(elements.drawn_mva, part).clip(min=0), total.size)
+                np.copyto(total, positive, where=np.abs(total) < _CANCELLED * positive)
             size = (self.buses.size, profiles.factors.shape[1])
 
             def weights(power: Floats, total: Floats, columns: Ints) -> sparse.csr_array:

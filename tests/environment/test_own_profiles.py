@@ -141,3 +141,16 @@ def test_a_lone_column_that_names_a_load_shapes_all_loads_with_a_notice(tmp_path
     model = gridbazaar.build(scenario, {"load.source": tmp_path / "loads.csv"})
     (notice,) = model.table("events").detail
     assert "'bus 3', so it shapes every load" in notice
+
+
+@pytest.mark.parametrize("market", ["lem", "central"])
+def test_loads_that_cancel_on_their_bus_still_follow_their_own_shapes(simulate, market):
+    net = chain(2)
+    pp.create_loads(net, [1, 1], [0.1, -0.1], [0.05, -0.05])
+    scenario = wide(net, {"0": [4, 2, 4], "1": [1, 4, 4]})
+    run = simulate(scenario, markets__main={"kind": market})
+    bus = run.table("buses").query("bus == 1")
+    assert bus.p_mw.tolist() == pytest.approx([0.1 - 0.025, 0.05 - 0.1])
+    assert bus.q_mvar.tolist() == pytest.approx([0.05 - 0.0125, 0.025 - 0.05])
+    assert run.table("prices").query("bus == 1").planned_mw.tolist() == pytest.approx(bus.p_mw)
+    assert_sound(run)
