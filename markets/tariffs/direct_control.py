@@ -28,7 +28,7 @@ DIMMINGS = Table(
     ),
 )
 
-_BEHIND = 0.25  # a bus is behind a limit if it moves it this much, against the bus that does most
+_BEHIND = 0.25  # a bus is behind a limit if its effect on it is this share of the greatest
 _STEP_KW = 0.01
 
 
@@ -39,8 +39,8 @@ class DirectControlSettings(DynamicKeys):
 
 
 class DirectControl(Dynamic):
-    """It takes the worst limit first, and gives all devices behind it the highest ceiling that
-    keeps it. Any device that bids is controllable."""
+    """The DSO takes the worst limit first, and holds all devices behind it to the highest common
+    ceiling that keeps that limit. Any device that bids can be dimmed."""
 
     settings_class, tables = DirectControlSettings, (*Dynamic.tables, DIMMINGS)
     settings: DirectControlSettings
@@ -75,7 +75,7 @@ class DirectControl(Dynamic):
                 else:
                     high_kw = middle_kw
             allowed_kw[behind] = np.minimum(allowed_kw[behind], low_kw)
-            if allowed_kw.max() <= floor_kw or not rows.size:
+            if allowed_kw.max() <= floor_kw:
                 break
         if not (dimmed := np.flatnonzero(allowed_kw < wanted_kw)).size:
             return usual
@@ -92,9 +92,10 @@ class DirectControl(Dynamic):
             return None
 
     def _worst(self, flow: Flow | None, done: Ints) -> tuple[Ints, Bools] | None:
-        """The broken limit that most load must leave, and by agent who is behind it.
+        """The limit, not yet `done`, that is broken by the most MW, and who is behind it.
 
-        With no flow at all that is no one limit, and everyone.
+        If the load has no power flow, it names no limit and every agent. All are then dimmed until
+        there is a flow, in which the limits can be judged.
         """
         limits, buses = self.model.environment.limits, self.model.agent_buses
         if flow is None:

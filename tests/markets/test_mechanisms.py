@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pytest
 from checks import assert_sound, forged_failures
 from homes import MECHANISMS, cars, drawn_kw, street
@@ -172,3 +173,13 @@ def test_the_blocks_ahead_are_the_dearer_ones_of_the_same_meter():
     price, kw = rng.choice([-1e6, -5.0, 40.0, 40.001, 1e6], 60), rng.random(60)
     first = (price > price[:, None]) | (price == price[:, None]) & np.tri(60, k=-1, dtype=bool)
     assert ahead_kw(meter, price, kw) == pytest.approx((first & (meter == meter[:, None])) @ kw)
+
+
+def test_direct_control_dims_to_the_limit_even_from_a_load_that_has_no_flow(simulate, tmp_path):
+    ev = cars(tmp_path, 3, 40.0) | {"charge_kw": 50, "battery_kwh": 80}
+    scenario = street(tmp_path, PRICES, ev=ev)
+    net = pp.from_json(scenario["grid"]["source"])
+    net.line.length_km = 1.5  # 0.6 Ω in all, which carries at most 64 kW
+    pp.to_json(net, scenario["grid"]["source"])
+    run = simulate(scenario, markets__main__kind="direct_control", grid__min_vm_pu=0.9)
+    assert run.summary["min_vm_pu"] == pytest.approx(0.9, abs=1e-3)
