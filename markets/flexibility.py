@@ -16,7 +16,11 @@ from gridbazaar.environment.inputs.weather import Weather
 
 @dataclass(frozen=True)
 class Ahead:
-    """Some rounds, with their weather as columns. Only if `true` may an agent know its luck."""
+    """Some rounds, with their weather as columns.
+
+    If `true`, the weather is the real one, and an agent may use its real draws of water and the
+    like. Otherwise it must go by forecasts and habits.
+    """
 
     rounds: Ints
     hours: float
@@ -59,7 +63,7 @@ class Inlet(NamedTuple):
 
 
 class Lead(NamedTuple):
-    """A second, faster store, which adds to the first where the bounds are concerned."""
+    """A second, faster store, like a house's air. Its bounds apply to the sum of the two stores."""
 
     start_kwh: Any
     retention: Any
@@ -95,3 +99,5 @@ class Flexibility(NamedTuple):
     """What an inlet that draws nothing stands for, as a column of `costs`."""
     ramp_kw: tuple[Any, float, float] | None = None
     """For a generator: the power of the round before, and how far that may fall and rise."""
+    has_backup: bool = False
+    """Whether the second inlet can run only while the first is flat out."""

@@ -143,7 +143,7 @@ class House(HVACController, Storing, Sunlit):
             self.notice("gets no sun, since weather.source has no ghi_w_m2")
 
     def next_mode(self, now: Conditions) -> Bools:
-        """What keeps its band now, or else what the coming day is forecast to need."""
+        """The mode that keeps its band now, or else the one that the coming day is to need."""
         if self.settings.mode != "auto" or self.settings.changeover_c is not None:
             return self._heats(self.heating, now.outdoor_c, now.outdoor_c)
         idle_c, settling_c = self._idle_c(now), self.looked_up(House._settling_in_a_day_c, now)
@@ -197,9 +197,8 @@ class House(HVACController, Storing, Sunlit):
             kwh_per_c,
             lead,
         )
-        return Flexibility(
-            tuple(inlets), stock, kvar_per_kw=kvar_per_kw(self.settings.power_factor)
-        )
+        ratio = kvar_per_kw(self.settings.power_factor)
+        return Flexibility(tuple(inlets), stock, kvar_per_kw=ratio, has_backup=True)
 
     def act(self, now: Conditions, hours: float) -> tuple[Floats, Floats]:
         """The backup comes on when the heat pump is flat out."""
@@ -231,8 +230,11 @@ class House(HVACController, Storing, Sunlit):
         return Houses.of(*nodes, loss_kw_per_c, self.coupling_kw_per_c, hours)
 
     def _conditions(self, ahead: Ahead) -> Floats:
-        """The two drifts, the COP and the greatest kW of heating and then of cooling, the sun that
-        comes in, and the temperature at which the idle house would settle."""
+        """Eight tables by round and agent.
+
+        They are the drifts of the slow and the fast mode, the COP and the greatest kW of heating,
+        those two of cooling, the sun that comes in, and where the idle house would settle in °C.
+        """
         outdoor_c, rated_heat_kw = ahead.weather.outdoor_c, self.rated_kw * self.cop
         (heat_cop, heat), (cool_cop, cool) = heating_factors(outdoor_c), cooling_factors(outdoor_c)
         heat_cop, cool_cop = np.maximum(heat_cop * self.cop, 1.0), cool_cop * self.cooling_cop
@@ -249,7 +251,7 @@ class House(HVACController, Storing, Sunlit):
         return self._conditions(Ahead.of(self.model.environment, rounds, true=True))
 
     def _ground_c(self, rounds: Ints) -> Floats:
-        """That of the month in which each round starts."""
+        """The ground's temperature in the month in which each round starts."""
         clock = self.model.environment.clock
         starts_s = clock.start.timestamp() + clock.utc_offset_s + 60 * clock.step_minutes * rounds
         months = starts_s.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12
@@ -285,7 +287,8 @@ class House(HVACController, Storing, Sunlit):
         return np.bincount(np.where(flat_out, 0, 2 - wrong_mode)[rows], None, 3)
 
     def _size_unit(self) -> None:
-        """The heat pump meets the design heat, and the cold down to the balance point."""
+        """The heat pump alone copes with the hottest design day, and with cold down to the balance
+        point. The backup covers the rest of the design cold."""
         settings, (cold_c, hot_c) = self.settings, self.model.environment.weather_source.design_c
         cold_c = (
             min(cold_c, _MILDEST_DESIGN_C[0])

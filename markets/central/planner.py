@@ -1,11 +1,13 @@
 """The plan of least system cost that keeps the grid's limits in the AC power flow.
 
 Limits enter the linear programme as tangents of the AC equations, and more are added until the
-plan nearly keeps them. A programme leans on every error of its tangents, so the rest is mended day
-by day in small steps. Losses enter by their slope at each bus, and their bend with the total load.
+plan nearly keeps them. A new solution would exploit whatever error the tangents still have, so the
+last excess is mended day by day, in steps too small for that. Losses enter by their slope at each
+bus, and by how they bend upwards with the total load.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -30,6 +32,7 @@ _RESIDUE_KW = 1e-4
 _MARGIN_SHARE, _MARGIN_PU = 0.002, 0.0002  # the plan stays so far inside each limit
 _MOST_COMPARED, _ALIKE = 500, 0.7  # limits, and the cosine between their effects
 _SEGMENTS = 12
+_IMPORTS, _EXPORTS, _UNDECIDED = range(3)
 _EXCESS_WORTH = 100.0  # passing a limit costs so many times the value of shed load
 
 
@@ -85,13 +88,17 @@ class Planner:
         self._watched = np.zeros(limits.bound.size, dtype=bool)
         self._cuts: list[tuple[int, Phasors, float]] = []
         """Each a round, the effect of each bus's kW + j kvar, and the most that they may reach."""
+        self.two_sided = np.zeros(ahead.rounds.size, dtype=bool)
+        """By round, whether export pays more than import costs."""
+        self._sides = np.full(ahead.rounds.size, _IMPORTS)
+        """By round, which of its sets of costs the programme takes."""
 
     def plan(self, horizon_rounds: int | None) -> list[Floats]:
         """For each of `fleets`, kW by inlet, round and agent."""
         ends_kva, count = self._reach_kva(), self._ahead.rounds.size
         self._linearise([self._probe(now, ends_kva[:, now]) for now in range(count)], ends_kva)
         # As in a market, firm generation is cut for a limit, and not because its export costs.
-        loss_per_mwh = (-1000 / self._ahead.hours * self._costs[:, :1]).clip(min=0)
+        loss_per_mwh = (-1000 / self._ahead.hours * self._costs[_IMPORTS, :, :1]).clip(min=0)
         cut_per_mwh = 1.01 * loss_per_mwh * np.abs(self._slopes).max(axis=1, keepdims=True) + 0.01
         self.fleets = [each.cuttable(cut_per_mwh) for each in self._given]
         self._excess = np.zeros((count, self._margin.size))
@@ -105,17 +112,22 @@ class Planner:
             if not (broken := self._broken(x, 0.0)).size:
                 break
             programme, held = self._programme(), np.concatenate(self._inlets, axis=None)
+            x = np.pad(x, (0, programme.size + 1 - x.size))
             shift = day // 2 * (turn % 2 == 0)
             for start in (np.unique((broken + shift) // day) * day - shift).tolist():
                 span = range(max(start, 0), min(start + day, count))
-                x = programme.mend(x, span, held, reach)
+                with suppress(ClearingError):  # it keeps the plan, and reports any limit below
+                    x = programme.mend(x, span, held, reach)
                 self._check(x, span)
         if self._broken(x, 0.0).size:
             report("no_convergence", "the plan still passes a limit that it was meant to keep")
         return self._plans(x * (np.abs(x) > _RESIDUE_KW))
 
     def _roll(self, give_up: bool) -> Floats | None:
-        """Plan to the horizon, keep the first half, and go on. It may give up at a limit."""
+        """Plan to the horizon, keep the first half, and go on.
+
+        With `give_up`, it returns None as soon as a limit cannot be kept.
+        """
         x, start, count = np.zeros(1), 0, self._ahead.rounds.size
         while start < count:
             span = range(start, min(start + self.horizon_rounds, count))
@@ -124,14 +136,21 @@ class Planner:
                 x = self._programme().solve(x, span)
                 if give_up and not self._keepable(x).all():
                     return None
+                sides = self._sides.copy()
                 self._check(x, span)
-                if not np.isin(self._broken(x, _NEAR), range(span.start, start)).any():
+                turned = np.flatnonzero(self._sides != sides)
+                if not np.isin([*self._broken(x, _NEAR), *turned], range(span.start, start)).any():
                     break
         return x
 
     def _check(self, x: Floats, span: range) -> None:
-        """Find how far those rounds pass each limit, and add tangents where the grid is tight."""
+        """Find how far those rounds pass each limit, and add tangents where the grid is tight.
+
+        It also notes which of the `two_sided` rounds export, so that they are next priced as such.
+        """
         points = [self._flow(kva) for kva in self._load_kva(self._plans(x))[span]]
+        exports = self.two_sided[span] & [each.import_kw < 0 for each in points]
+        self._sides[span] = np.where(exports, _EXPORTS, _IMPORTS)
         self._excess[span] = excess = np.array([each.excess for each in points])
         excess_mw = excess.clip(min=0) * self._limits.mw_per_unit
         self._watched[excess_mw.argmax(axis=1)[excess_mw.any(axis=1)]] = True
@@ -152,7 +171,7 @@ class Planner:
         return list(rows[chosen])
 
     def _broken(self, x: Floats, margins: float) -> Ints:
-        """The rounds that pass a limit by more than that, and need not."""
+        """The rounds that pass a limit by more than so many margins, though it could be kept."""
         passed = (self._excess > margins * self._margin + 1e-7).any(axis=1)
         return np.flatnonzero(passed & self._keepable(x))
 
@@ -177,7 +196,7 @@ class Planner:
     def _probe(self, now: int, ends_kva: Phasors) -> _Point:
         """Add a tangent where load that grows evenly meets its first limit, and likewise feed-in.
 
-        Returns the flow halfway to the first.
+        Returns the flow halfway from the firm load to the most load that the grid carries.
         """
         base_kva, shares = ends_kva[0], []
         start = self._flow(base_kva).excess
@@ -202,13 +221,18 @@ class Planner:
             self._cuts.append((now, effect, each_kw + (effect.conj() @ point.load_kva).real))
 
     def _effects(self, point: _Point, rows: Ints) -> Phasors:
-        """By bus and limit."""
+        """By bus and limit, how far a kW + j kvar moves that limit, in kW."""
         limits, flow = self._limits, point.flow
         gradients = limits.gradients(flow, Sensitivity(flow), rows)[:, 1:]
         return np.asarray(limits.grid.at_buses(gradients) * limits.mw_per_unit[rows])
 
     def _linearise(self, flows: Sequence[_Point], ends_kva: Phasors) -> None:
-        """The import, by round, as a slope by bus and a rising cost for each stretch of it."""
+        """Make each round's import linear in the load, and cut it into stretches of rising cost.
+
+        Where export pays more than import costs, the cost does not rise. Such a round is
+        `two_sided`. It is first planned at a mean of the two prices, and after that at the price of
+        the side on which the last plan left it.
+        """
         grid, hours = self._limits.grid, self._ahead.hours
         self._firm_kva, loads_kva = ends_kva[0], np.array([each.load_kva for each in flows])
         self._slopes = np.array(
@@ -225,18 +249,23 @@ class Planner:
             low_kw, high_kw = min(low_kw, 0.0) - 1, max(high_kw, 0.0) + 1
             usual_kw = np.linspace(low_kw, 2 * middle_kw - firm_kw, _SEGMENTS)
             steps_kw = 1000 * curve.corners[0]
+            if not curve.is_flat:  # its steps are at real imports, which include the losses' bend
+                steps_kw = _unbent_kw(steps_kw, middle_kw, max(bend, 0.0))
             edges = np.sort(np.append(usual_kw, steps_kw).clip(low_kw, high_kw))
             import_kw = edges + max(bend, 0.0) * (edges - middle_kw) ** 2
             middles_mw = (import_kw[1:] + import_kw[:-1]) / 2000
             rise = 1 + max(bend, 0.0) * (edges[1:] + edges[:-1] - 2 * middle_kw)
             prices = np.interp(middles_mw, *curve.corners) * rise
             edges_kw.append(edges)
-            costs.append(np.maximum.accumulate(prices) * hours / 1000)
-        self._edges_kw, self._costs, self._firm_kw = (
-            np.array(edges_kw),
-            np.array(costs),
-            linear_kw[0],
-        )
+            by_side = np.tile(prices, (3, 1))
+            if curve.export_per_mwh > curve.price_per_mwh:
+                self.two_sided[now], self._sides[now] = True, _UNDECIDED
+                by_side[_IMPORTS] = np.where(middles_mw < 0, curve.price_per_mwh * rise, prices)
+                carried_kw = np.diff(np.minimum(edges, usual_kw[-1])) + _RESIDUE_KW
+                by_side[_UNDECIDED] = np.average(prices, weights=carried_kw)
+            costs.append(np.maximum.accumulate(by_side, axis=1) * hours / 1000)
+        self._edges_kw, self._firm_kw = np.array(edges_kw), linear_kw[0]
+        self._costs = np.stack(costs, axis=1)
 
     def _add_fleets(self, programme: Programme) -> list[Ints]:
         """For each fleet, its variables by inlet, round and agent."""
@@ -262,7 +291,8 @@ class Planner:
                 found += [(index[rounds], per_kw * each.drawn) for index, each in pairs]
             return found
 
-        stretches = programme.variables(self._costs.shape, 0, np.diff(self._edges_kw), self._costs)
+        costs = self._costs[self._sides, np.arange(self._sides.size)]
+        stretches = programme.variables(costs.shape, 0, np.diff(self._edges_kw), costs)
         balance = [*terms(np.arange(len(stretches)), self._slopes), (stretches, -1.0)]
         programme.require(balance, self._edges_kw[:, 0] - self._firm_kw, equal=True)
         self._inlets, self._beyond = indices, np.zeros(0, dtype=np.int64)
@@ -298,6 +328,13 @@ class Planner:
                 continue
             return _Point(share * load_kva, flow, self._limits.excess(flow))
         raise ClearingError("the network has no power flow at any load")
+
+
+def _unbent_kw(import_kw: Floats, middle_kw: float, bend: float) -> Floats:
+    """The x for which x + `bend` × (x − `middle_kw`)² is that import."""
+    apart_kw = import_kw - middle_kw
+    root = np.sqrt(np.maximum(1 + 4 * bend * apart_kw, 0.0))
+    return np.asarray(middle_kw + 2 * apart_kw / (1 + root))
 
 
 def drawn_kva(model: Flexibility, inlets_kw: Floats) -> Phasors:

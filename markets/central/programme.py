@@ -12,6 +12,7 @@ from gridbazaar.markets.flexibility import Flexibility, Stock
 from gridbazaar.markets.lem.costs import Values
 
 _LEAST_KW, _BOTH_WAYS_KW = 1e-9, 1e-4
+_FAINT = 1e-3
 
 Terms = Iterable[tuple[Ints, Any]]  # variables, each with its coefficients
 
@@ -26,6 +27,7 @@ class Programme:
         self._final: list[tuple[Ints, Floats]] = []
         self._sides: list[tuple[Floats, Bools]] = []
         self._opposed: list[tuple[Ints, Floats]] = []
+        self._backed: list[tuple[Ints, Ints, Floats]] = []
 
     def variables(
         self, shape: tuple[int, ...], least: Any, most: Any, cost: Any = 0.0, rounds: Any = None
@@ -55,6 +57,11 @@ class Programme:
         """Variables with a positive factor are not used together with those with a negative one."""
         indices, factors = zip(*(np.broadcast_arrays(*each) for each in terms), strict=True)
         self._opposed.append((np.array(indices), np.array(factors)))
+
+    def back_up(self, first: Ints, second: Ints, worth: Any) -> None:
+        """`second` is used only while `first` is at its most, and does `worth` times as much."""
+        both = (first >= 0) & (second >= 0) & (worth < 1)
+        self._backed.append((first[both], second[both], np.broadcast_to(worth, both.shape)[both]))
 
     def count_at_horizon(self, index: Ints, cost: Any) -> None:
         """These have that further cost in the last round that is planned."""
@@ -90,7 +97,9 @@ class Programme:
             cost[index] += final * (rounds[index] == last)
         x = np.pad(x[:-1], (0, self.size - x[:-1].size))
         free = (rounds >= span.start) & (rounds < span.stop)
-        rows = rows & (abs(matrix) @ free > 0)
+        # Within a long round a house's fast mode all but dies out. An equation that so faint a
+        # term alone has to meet can make the solver call the programme infeasible.
+        rows = rows & (abs(matrix) @ free > _FAINT)
         room = np.where(equal & residue, matrix @ x, side) - matrix @ (x * ~free)
         part = matrix[rows][:, free], room[rows], equal[rows]
         least, most = bounds
@@ -101,7 +110,28 @@ class Programme:
         if (found[closed := self._against(found, idle_too=True)] > _BOTH_WAYS_KW).any():
             most[closed] = 0.0
             x[free] = _least_cost(cost[free], least[free], most[free], *part)
+        # It would also burn power in a backup heater while the heat pump has room.
+        if self._hold_backups(found := np.append(x * free, 0.0), least, most):
+            most[self._against(found, idle_too=True)] = 0.0
+            x[free] = _least_cost(cost[free], least[free], most[free], *part)
         return np.append(x, 0.0)
+
+    def _hold_backups(self, x: Floats, least: Floats, most: Floats) -> bool:
+        """Whether `x` uses a backup too early. If so, it changes the bounds so that none can.
+
+        Where `x` asks for more than the first variable can do, that one is held at its most.
+        Elsewhere the backup is closed.
+        """
+        if not self._backed:
+            return False
+        first, second, worth = map(np.concatenate, zip(*self._backed, strict=True))
+        full = np.hstack(self._columns)[1, first]
+        if not (np.minimum(x[second], full - x[first]) > _BOTH_WAYS_KW).any():
+            return False
+        needed = x[first] + worth * x[second] > full
+        least[first[needed]], most[first] = full[needed], full
+        least[second], most[second[~needed]] = 0.0, 0.0
+        return True
 
     def _against(self, x: Floats, idle_too: bool) -> Ints:
         """The opposed variables that work against their net effect in `x`. Idle ones may fill."""
@@ -149,6 +179,9 @@ def add_devices(
         gains = [(index, each.kwh_per_kw) for index, each in zip(inlets, model.inlets, strict=True)]
         if powered := [pair for pair, each in zip(gains, model.inlets, strict=True) if each.drawn]:
             programme.oppose(powered)
+        if model.has_backup:
+            (first, first_gain), (second, second_gain), *_ = gains
+            programme.back_up(first, second, second_gain / first_gain)
         per_c = values.discomfort_per_c_h * hours
         _add_stock(programme, model.stock, gains, shape, per_c, stored_per_kwh)
     if model.ramp_kw:

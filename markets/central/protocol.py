@@ -31,7 +31,7 @@ class CentralSettings(MechanismSettings):
 
 
 class Central(Tariff):
-    """It bills as `dynamic` does. Its word needs no message, and is never lost.
+    """It bills as `dynamic` does. Its orders are not sent as messages, so they are never lost.
 
     It plans the rest of the run anew after any change from outside, and after a fault.
     """
@@ -59,6 +59,8 @@ class Central(Tariff):
             words = "is of your own kind, so it is left out of the plan and bids as under `dynamic`"
         elif kind.own_methods & kind.decisions().keys() or population.strategy:
             words = "follows the plan, so its own decisions are not asked for"
+            if kind.owns_devices:
+                words = "decides its own base load, which the plan does not foresee"
         elif getattr(population.settings, "participation", 1) < 1:
             words = "follows the plan, whatever its participation"
         else:
@@ -73,7 +75,7 @@ class Central(Tariff):
                 yield Step("bids", lambda post, each=each: each.send_bid(post, dso))
 
     def _direct(self, post: Post, to: int) -> None:
-        """Each then reports to the DSO what it will draw."""
+        """Tell each agent what to draw, planning first if need be. Each reports that to the DSO."""
         traders = [each for each in self.model.playing(Trader) if is_planned(type(each))]
         environment, now = self.model.environment, post.now
         edits = [(each.population.name, each.population.edits) for each in traders]
@@ -102,6 +104,12 @@ class Central(Tariff):
                 "notice",
                 f"central plans {planner.horizon_rounds * now.hours:g} hours at a time; "
                 "horizon_hours sets that",
+            )
+        if count := planner.two_sided.sum():
+            self.model.journal.event(
+                "notice",
+                f"export pays more than import costs in {count} rounds, so central's plan may "
+                "not be the cheapest of all",
             )
         self._plans = [
             (plan, drawn_kva(fleet.model, plan))

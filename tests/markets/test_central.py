@@ -1,11 +1,16 @@
+from unittest import mock
+
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from checks import assert_sound
-from homes import MECHANISMS, cars, drawn_kw, street
+from homes import MECHANISMS, START, cars, drawn_kw, street
 from scipy.optimize import linprog
 
 import gridbazaar
+from gridbazaar.kernel.errors import ClearingError
+from gridbazaar.markets.central.programme import Programme
 
 PRICES = [100.0, 90.0, 20.0, 50.0, 100.0]
 CENTRAL = {"markets__main__kind": "central"}
@@ -92,3 +97,81 @@ def test_it_plans_anew_after_an_override(tmp_path):
 def test_a_run_that_is_too_large_is_refused_before_it_starts():
     with pytest.raises(gridbazaar.InputError, match=r"Lower time\.rounds to"):
         gridbazaar.build("neighbourhood", {"markets.main.kind": "central", "time.rounds": 9600})
+
+
+def test_at_a_negative_price_the_plan_does_not_run_a_backup_before_its_heat_pump(
+    simulate, tmp_path
+):
+    house = {"kind": "hvac", "building": "house", "buses": [1], "rated_kw": 5, "backup_kw": 8}
+    scenario = street(tmp_path, [50.0, -100.0, -100.0, 50.0], house=house)
+    run, bidding = (simulate(scenario, markets__main__kind=k) for k in ("central", "dynamic"))
+    assert run.summary["discomfort_c_h"] == pytest.approx(0, abs=1e-3)
+    assert run.summary["system_cost"] <= bidding.summary["system_cost"] + 1e-6
+
+
+def test_where_export_pays_more_than_import_costs_each_has_its_own_price(simulate, tmp_path):
+    run = simulate(
+        street(tmp_path, [70.0, 70.0, 20.0, 50.0, 70.0], ev=cars(tmp_path, 1, hours=4)),
+        prices__export=80.0,
+        **CENTRAL,
+    )
+    assert drawn_kw(run, "ev") == pytest.approx([0, 0, 10, 0, 0], abs=1e-3)
+    assert "export pays more" in "".join(run.table("events").detail)
+
+
+def test_a_round_that_exports_anyway_is_valued_at_the_export_price(simulate, tmp_path):
+    scenario = street(tmp_path, [70.0, 70.0, 20.0, 50.0, 70.0], ev=cars(tmp_path, 1, hours=4))
+    kw = pd.DataFrame({"kw": [0, 0, -30.0, 0, 0]}, pd.date_range(START, periods=5, freq="h"))
+    kw.rename_axis("time").to_csv(tmp_path / "kw.csv")
+    home = {"kind": "home", "buses": [1], "profiles": str(tmp_path / "kw.csv")}
+    run = simulate(scenario, prices__export=80.0, agents__home=home, **CENTRAL)
+    assert drawn_kw(run, "ev") == pytest.approx([0, 0, 0, 10, 0], abs=1e-3)
+
+
+@pytest.fixture
+def starved(tmp_path):
+    """Eight homes behind 10 kW, on a cable so long that the first plan needs mending."""
+    home = {"kind": "home", "buses": [1, 2], "count_per_bus": 4}
+    home |= {"hvac": {}, "ev": {}, "battery": {}}
+    prices = np.random.default_rng(2).uniform(10, 200, 20).round()
+    scenario = street(tmp_path, prices, 10.0, home=home)
+    net = pp.from_json(scenario["grid"]["source"])
+    net.line.length_km = 0.2
+    pp.to_json(net, scenario["grid"]["source"])
+    return scenario | {"seed": 2}
+
+
+def test_a_plan_of_houses_in_hourly_rounds_can_be_mended(simulate, starved):
+    run = simulate(starved, **CENTRAL)
+    assert set(run.table("events").kind) <= {"notice", "load_shed"}
+    assert run.summary["overloaded_rounds"] == 0
+
+
+def test_a_plan_that_cannot_be_mended_is_kept_and_that_is_said(simulate, starved):
+    with mock.patch.object(Programme, "mend", side_effect=ClearingError("no solver succeeded")):
+        run = simulate(starved, **CENTRAL)
+    assert "no_convergence" in set(run.table("events").kind)
+    assert run.summary["peak_loading_percent"] < 110
+
+
+def test_losses_do_not_hide_where_export_turns_into_import(simulate, tmp_path):
+    """Export earns nothing, so a battery with energy to spare should leave no import at all."""
+    home = {"kind": "home", "buses": [2], "annual_kwh": 20_000}
+    battery = {"kind": "battery", "buses": [2], "capacity_kwh": 200, "rated_kw": 60}
+    scenario = street(tmp_path, [10.0, 300.0, 10.0], home=home, battery=battery)
+    net = pp.from_json(scenario["grid"]["source"])
+    net.line.length_km = 0.3
+    pp.to_json(net, scenario["grid"]["source"])
+    run = simulate(scenario, prices__export=0.0, **CENTRAL)
+    assert 1000 * run.table("feeder").import_mw[1] == pytest.approx(0, abs=0.2)
+
+
+class SteadyHome(gridbazaar.agents.Home):
+    def demand(self, now):
+        return 3.0
+
+
+def test_a_homes_own_demand_is_drawn_and_said_to_be_unforeseen(simulate, tmp_path):
+    run = simulate(street(tmp_path, PRICES, home={"kind": SteadyHome, "buses": [2]}), **CENTRAL)
+    assert drawn_kw(run, "home") == pytest.approx([3] * 5)
+    assert "does not foresee" in "".join(run.table("events").detail)
