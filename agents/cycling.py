@@ -26,7 +26,8 @@ class CyclingSettings(StoringSettings):
 class Cycling(SwitchedUnit, Storing):
     """It bids for its mean power over the round, and runs for as many minutes as that comes to.
 
-    Its thermostat has the last word, unless its load is shed, and the only word with no award.
+    Its thermostat overrules the award, unless its load is shed. With no award the thermostat alone
+    runs it.
     """
 
     urgency_per_mwh = Parameter("What its need adds to its bid", settable=(0, 1e6))
@@ -76,7 +77,7 @@ class Cycling(SwitchedUnit, Storing):
         return super().act(now, hours)
 
     def regulate(self, used_kw_min: Floats, minutes_left: int, now: Conditions) -> None:
-        """It stays as it is until only switching can still meet its award."""
+        """A unit stays on or off for as long as it can still meet its award by switching later."""
         due_min = (self.awarded_kw * now.minutes - used_kw_min) / self.rated_kw
         self.disconnected = self.shed & (due_min < 0.5)
         free = ~self.obey_thermostat()

@@ -86,7 +86,7 @@ class Home(FirmLoad, Sampled):
 
     @property
     def devices(self) -> list[Trader]:
-        """Those that one home owns."""
+        """The devices that this home owns."""
         owned = (each for each in self.model.having(Trader) if each.owned)
         found = (p.agents[row] for p in owned for row in np.flatnonzero(p.owner == self.address))
         return [each for each in found if each.address not in self.model.leaving]
@@ -135,8 +135,8 @@ class Home(FirmLoad, Sampled):
         return Flexibility(fixed_kva=self._base_kva(ahead.rounds))
 
     def forecast_kva(self, day: Day) -> Phasors:
-        """The network's own load is public. Any other it expects to be that of the day before, or
-        on the first day to stay as it is."""
+        """A load that it has replaced is known ahead. It expects any other base load to repeat the
+        day before, and on the first day to stay as it was in the first round."""
         rounds = day.first_round + np.arange(day.slots)
         if not self._follows_load:
             rounds = (rounds - rounds_in_a_day(self.model.environment)).clip(min=0)
@@ -165,7 +165,8 @@ class Home(FirmLoad, Sampled):
         return total_kw.T
 
     def _wiring(self) -> list[tuple[Trader, Any, Ints]]:
-        """Each population of its devices, which of them are these homes', and their homes' rows."""
+        """For each population of owned devices: the devices, a mask of those that these homes own,
+        and the row of each one's home."""
         return self.kept(Home._trace_wiring, range(0), self.model.edits)
 
     def _trace_wiring(self, _: Ints) -> list[tuple[Trader, Any, Ints]]:
@@ -193,7 +194,8 @@ class Home(FirmLoad, Sampled):
         return with_kvar(by_round_kw.take(self.serial, 1, mode="wrap"), self.settings.power_factor)
 
     def _take_over_loads(self) -> None:
-        """Each takes one load. On a bus where they do not pair up, they share all of it evenly."""
+        """Each home takes one load. Where a bus has more or fewer loads than homes, its homes share
+        all its load evenly."""
         if (own := self.model.environment.own.get("load")) is None:
             return
         self._parts = sparse.lil_array((own.elements.bus.size, self.bus.size))

@@ -43,7 +43,7 @@ class Sampled(Agent):
         return rng.random(len(self.bus))
 
     def draw_evenly(self, purpose: str) -> Floats:
-        """The same, but evenly spread, to within one agent, on each bus or over a file."""
+        """Like `draw`, but the numbers of each bus, or of a file, cover 0 to 1 evenly."""
         if self.population.places.among:
             first, second = self.draw_rows(2, purpose, everyone=True).T
             return np.asarray((first.argsort().argsort() + second)[self.serial] / first.size)
@@ -52,7 +52,7 @@ class Sampled(Agent):
         return (ranks + Sampled.draw(self, f"{purpose} within rank")) / group
 
     def draw_rows(self, count: int, *purpose: str | int, everyone: bool = False) -> Floats:
-        """So many uniform numbers for each agent, the same whoever else comes or goes."""
+        """`count` uniform numbers for each agent, which stay the same whoever comes or goes."""
         population = self.population
         rng = stream(self.model.seed, population.name, *purpose)
         rows = rng.random((max(population.enrolled, self.serial.max(initial=0) + 1), count))
@@ -74,7 +74,7 @@ class Sampled(Agent):
         ]
 
     def kept(self, make: Callable[..., T], rounds: range = range(0), *more: Any) -> T:
-        """`make(all agents, rounds)`, made anew only if it, they or an input has changed."""
+        """`make(all agents, rounds)`, cached until `rounds`, `more`, agents or inputs change."""
         population = self.population
         kept = vars(population.whole).setdefault("_kept", {})
         key = rounds, more, population.edits, self.model.environment.overrides
@@ -83,7 +83,7 @@ class Sampled(Agent):
         return cast(T, kept[make.__name__][1])
 
     def own_rows(self, columns: T) -> T:
-        """Of a named tuple of arrays by agent, its own part."""
+        """These agents' rows of each array in a named tuple."""
         if self.row is ALL:
             return columns
         return type(columns)(*[each[self.row] for each in cast(Iterable[Any], columns)])
@@ -92,7 +92,7 @@ class Sampled(Agent):
         self.model.journal.event("notice", f"{self.population.name} {words}")
 
     def notice_unused(self, keys: Iterable[str], reason: str) -> None:
-        """Of those keys, name each that its table or its file sets."""
+        """Give a notice for each of those keys that its table or its file sets in vain."""
         fields, listed = type(self.settings).model_fields, self.population.places.listed
         for key in keys:
             if key in listed or getattr(self.settings, key) != fields[key].default:

@@ -84,7 +84,10 @@ class PV(Trader, Sunlit):
         return Flexibility((Inlet(self._available_kw(ahead), drawn=-1),), kvar_per_kw=ratio)
 
     def expected_kw(self, rounds: Ints) -> Floats:
-        """What the forecast promises, by round and agent. It works out twice as many at once."""
+        """What the forecast promises, by round and agent.
+
+        It works out twice as many rounds as are asked for, so that the next calls can reuse them.
+        """
         first = rounds[0] - rounds[0] % rounds.size
         table_kw = self.kept(PV._forecast_kw, range(first, first + 2 * rounds.size))
         return np.asarray(table_kw[rounds - first][:, self.row])

@@ -25,7 +25,7 @@ class Sunlit(Sampled):
     east_deg = Parameter("Its longitude")
 
     def find_site(self) -> None:
-        """From its keys, or else from the weather file. Any other site is assumed, and told."""
+        """From its keys, or else from the weather file. With neither it assumes one and says so."""
         clock, samples = self.model.environment.clock, self.model.environment.weather_source.samples
         given = self.settings.latitude_deg, self.settings.longitude_deg
         known = samples and samples.site_deg
@@ -40,5 +40,5 @@ class Sunlit(Sampled):
             )
 
     def sun(self, ahead: Ahead) -> Floats:
-        """Its angles in the middle of each round, as columns like those of the weather."""
+        """The sun's angles in the middle of each round, as columns like those of the weather."""
         return np.asarray(self._sun[:, known_rounds(self.model.environment, ahead.rounds), None])

@@ -57,7 +57,8 @@ class SwitchedUnit(Occupant):
         self.rated_kw, self.cop = self.drawn("rated_kw"), self.drawn("cop")
         self.capacity_kwh_per_c = self.drawn("capacity_kwh_per_c")
         self.conductance_kw_per_c = 1 / self.drawn("resistance_c_per_kw")
-        # Each starts at a random point of its own cycle, or outdoors if that takes no power.
+        # Each room starts at a random point of its cycle, or at the outdoor temperature if its unit
+        # would not have run.
         outdoor_c = self.model.now.outdoor_c
         cycling_c = within((self.min_c, self.max_c), self.draw("initial"))
         self.choose_first_mode(cycling_c)
@@ -95,7 +96,7 @@ class SwitchedUnit(Occupant):
         self.minutes_in_state[chosen] = 0
 
     def obey_thermostat(self) -> Bools:
-        """Returns the units that it holds."""
+        """Switch the units that have reached an edge of their band. Returns all that are at one."""
         need = self.need(self.indoor_c) * ~self.disconnected
         self.switch(np.where(self.running, need <= 0, need >= 1))
         return np.asarray((need <= 0) | (need >= 1))

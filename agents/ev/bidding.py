@@ -43,8 +43,9 @@ class BiddingEVSettings(StoringSettings, TableSettings, EVSettings):
     spread_of_miles: Share = 0.6
     """On each day it drives up to this share more or less."""
     caution: float = Field(0.2, ge=0, le=100)
-    """Where the grid can ration it, what it expects charging at over a quarter of its rating to
-    cost more, in standard deviations of the day's price. At 0 it waits for the cheapest hour."""
+    """Where the grid can ration it, it expects to pay more for charging at over a quarter of its
+    rating: this times the sum of the day's standard deviation of price and a tenth of its mean. At
+    0 it waits for the cheapest hour."""
     power_factor: PowerFactor = 1.0
     """Lagging."""
     chargers_per_bus: int | None = None  # type: ignore[assignment]
@@ -145,8 +146,10 @@ class BiddingEV(Stocked, EV):
         return "ev_shortfall_kwh", self.lacking_kwh
 
     def _stays(self, rounds: Ints) -> Floats:
-        """By round and agent: the rounds left of its stay, or 0; what the driving before the stay
-        took, in the round in which it arrives; the same throughout the stay; and its rounds so far.
+        """Four tables by round and agent, which are all 0 while a vehicle is away.
+
+        They are the rounds left of its stay; the kWh that the trip before took, in the round of
+        arrival only; those kWh in every round of the stay; and the rounds since it arrived.
         """
         if self.settings.sessions:
             vehicles, (vehicle, arrives, leaves, used_kwh) = self._vehicle, self._sessions
@@ -217,7 +220,7 @@ class BiddingEV(Stocked, EV):
 
 
 def _in_rounds(vehicle: Ints, times: Floats, used_kwh: Floats) -> Floats:
-    """To the nearest rounds. Each stay keeps one at least, and pushes the next back if it must."""
+    """Move each stay to the nearest rounds. It lasts one at least, which may delay the next."""
     (arrives, leaves), offsets, order = times, vehicle * _APART, np.arange(vehicle.size)
     arrives = np.maximum.accumulate(offsets + np.rint(arrives) - order) + order - offsets
     return np.array([vehicle, arrives, np.maximum(np.rint(leaves), arrives + 1), used_kwh])

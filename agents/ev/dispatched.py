@@ -82,7 +82,7 @@ class DispatchedEV(EV, Dispatched):
         )
 
     def send_readiness(self, post: Post, hours: float) -> None:
-        """It must charge when a trip that it is short for is near."""
+        """It must charge if it lacks the energy for its next trip, and that trip is near."""
         self._step_hours, short_kwh = hours, self._short_kwh
         most_kw = (most_kw := self._most_kw()) * (most_kw > 1e-6)
         needy = (short_kwh > 0) & (self._wait_h < short_kwh / self.charge_kw + _RESERVE_H)

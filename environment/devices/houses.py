@@ -26,6 +26,7 @@ class Houses(NamedTuple):
 
     air_kwh_per_c: Floats
     mass_kwh_per_c: Floats
+    """The mass's heat capacity as the slow mode weights it, which is by `mass_weight`."""
     conductance_kw_per_c: Floats
     retention: Floats
     kwh_per_kw: Floats

@@ -75,7 +75,7 @@ class Tariff(LocalMarket):
         return Clearing(cleared_kw, dso.committed_mva + load_mva, prices)
 
     def _start_hours(self) -> Floats:
-        """Of each round and of the run's end, from the midnight before it."""
+        """When each round starts and the run ends, in hours from the midnight before the run."""
         clock = self.model.environment.clock
         hours = (clock.edges_s + clock.utc_offset_s) / 3600
         return np.asarray(hours - hours[0] // 24 * 24)
