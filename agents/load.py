@@ -54,7 +54,10 @@ class FixedLoad(FirmLoad, NetworkLoad):
     """Follows the load shape or its own profile. Its population is named after its table."""
 
     kind = "load"
-    nominal_kw = Parameter("The network's figure for the bus; negative for generators")
+    nominal_kw = Parameter(
+        "The network's figure for the bus; negative for generators. Where loads with profiles "
+        "cancel, it is the sum of the positive ones"
+    )
     nominal_kvar = Parameter("The same for reactive power")
 
     @classmethod

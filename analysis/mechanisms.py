@@ -81,6 +81,11 @@ def remarks(results: pd.DataFrame) -> Iterator[str]:
             "System cost puts no price on a broken limit, so a mechanism that breaks one can cost "
             "less than central, which keeps them."
         )
+    if ABOVE_CENTRAL in results and (results[ABOVE_CENTRAL].abs() > 100).any():
+        yield (
+            "Export can bring central's cost near zero, and a percentage of it then means little. "
+            "Compare the system costs themselves."
+        )
     if results.columns.str.startswith("mean_bill.").any():
         yield "A home counts in the bills once for each kind of device that it owns."
     else:

@@ -39,7 +39,8 @@ def keys(schema: type[Settings], prefix: str = "") -> Iterator[str]:
         if name == "kind" or (schema is Scenario and name in ("agents", "markets", "disturbances")):
             continue
         if field.description:
-            yield f"| `{prefix}{name}` | {unit_of(name)} | {default(field)} | {field.description} |"
+            meaning = " ".join(field.description.split())
+            yield f"| `{prefix}{name}` | {unit_of(name)} | {default(field)} | {meaning} |"
         if (inner := nested_schema(field.annotation)) not in (None, Normal):
             entry = {list: ".N", dict: ".NAME"}.get(get_origin(field.annotation), "")
             yield from keys(inner, f"{prefix}{name}{entry}.")

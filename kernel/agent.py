@@ -193,6 +193,7 @@ class Agent(mesa.Agent):  # type: ignore[misc]
 
     def _cannot_set(self, name: str) -> InputError:
         names = [c.name for c in self.cells() if c.settable or c.name in self.own_cells]
+        names += [n for n, each in inspect.getmembers(type(self)) if getattr(each, "fset", None)]
         return _CannotSetError(
             f"{name} cannot be set on an agent of kind {self.kind}. What can: "
             f"{', '.join(names) or 'nothing'}. To change more, remove the agent and make another."

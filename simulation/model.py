@@ -146,6 +146,8 @@ class GridModel(Recorded):
         return vars(self) | {"study": replace(self.study, spool=None)}
 
     def _take_received(self) -> None:
+        if not self.received:
+            raise InputError("replay.source: has no rows. Give one for each round.")
         if self.round >= len(self.received):
             raise InputError(
                 f"replay.source: ends after {self.round} rounds, and no inputs are known for a "

@@ -141,7 +141,7 @@ def test_those_who_come_and_go_leave_the_others_draws_as_they_were():
         (lambda m: kinds.HVACController(m), "needs a bus"),
         (lambda m: kinds.HVACController(m, bus=5, setpoint=3), "Did you mean 'setpoint_c'"),
         (lambda m: setattr(agent(m, "hvac-0"), "bus", 3), "bus cannot be set .* setpoint_c, "),
-        (lambda m: setattr(agent(m, "hvac-0"), "alpha", 0.1), "alpha cannot be set"),
+        (lambda m: setattr(agent(m, "hvac-0"), "alpha", 0.1), "alpha cannot be set .* band_c"),
         (lambda m: setattr(agent(m, "hvac-0"), "cop", -1), "cop must be a number from"),
         (lambda m: setattr(agent(m, "hvac-0"), "max_c", 10), "outside its band"),
         (lambda m: setattr(agent(m, "tcl-0"), "on", False), "on cannot be set"),

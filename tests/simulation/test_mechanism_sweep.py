@@ -4,6 +4,7 @@ import tomli_w
 from homes import street
 
 import gridbazaar
+from gridbazaar.analysis.mechanisms import remarks
 from gridbazaar.analysis.report.document import figures_in
 
 
@@ -55,3 +56,14 @@ def test_the_kind_of_a_stored_run_can_be_swept(command, simulate, tmp_path):
 def test_a_key_that_was_chosen_is_not_dropped_when_the_kind_changes(small, market, overrides):
     with pytest.raises(gridbazaar.InputError, match=r"markets\.lem\.solver: unknown key"):
         gridbazaar.build(small | {"markets": {"lem": market}}, overrides)
+
+
+@pytest.mark.parametrize(("central_cost", "told"), [(-2.0, True), (40.0, False)])
+def test_a_percentage_of_a_cost_near_zero_comes_with_a_warning(central_cost, told):
+    results = pd.DataFrame(
+        {
+            "above_central_percent": [100 * (45 - central_cost) / abs(central_cost), 0],
+            **dict.fromkeys(("mean_home_bill", "overloaded_rounds", "voltage_violation_rounds"), 0),
+        }
+    )
+    assert any("near zero" in remark for remark in remarks(results)) == told
