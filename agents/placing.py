@@ -76,11 +76,14 @@ class Sampled(Agent):
     def kept(self, make: Callable[..., T], rounds: range = range(0), *more: Any) -> T:
         """`make(all agents, rounds)`, cached until `rounds`, `more`, agents or inputs change."""
         population = self.population
-        kept = vars(population.whole).setdefault("_kept", {})
         key = rounds, more, population.edits, self.model.environment.overrides
-        if kept.get(make.__name__, (None,))[0] != key:
-            kept[make.__name__] = key, make(population.whole, np.array(rounds))
-        return cast(T, kept[make.__name__][1])
+        entry: tuple[Any, T] | None = population.worked_out.get(make.__name__)
+        if entry is None or entry[0] != key:
+            entry = population.worked_out[make.__name__] = (
+                key,
+                make(population.whole, np.array(rounds)),
+            )
+        return entry[1]
 
     def own_rows(self, columns: T) -> T:
         """These agents' rows of each array in a named tuple."""

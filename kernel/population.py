@@ -65,6 +65,8 @@ class Population(Group):
         self.columns["serial"] = serials.copy()
         self.edits = 0
         """Counts the changes from outside, after which what was worked out ahead is stale."""
+        self.worked_out: dict[str, Any] = {}
+        """What has been worked out ahead, by name, each with what it was worked out from."""
         self.agents: list[Any] = []
         self.strategy: type | None = None
         self.rng = stream(model.seed, name, "strategy")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -141,6 +142,7 @@ def within(ends: tuple[float | Floats, float | Floats], share: Floats) -> Floats
     return np.asarray(ends[0] + share * (ends[1] - ends[0]))
 
 
+@lru_cache
 def kvar_per_kw(power_factor: float) -> float:
     return math.tan(math.acos(power_factor))
 

@@ -114,8 +114,9 @@ class Trader(Customer):
 
     def begin_round(self, now: Conditions) -> None:
         super().begin_round(now)
-        self.price_per_mwh = self.awarded_kw = np.nan
-        self.shed = False
+        self.price_per_mwh.fill(np.nan)
+        self.awarded_kw.fill(np.nan)
+        self.shed.fill(False)
 
     def flexibility(self, ahead: Ahead) -> Flexibility:
         """What it could do in those rounds. A user's kind cannot say."""

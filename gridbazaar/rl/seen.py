@@ -119,7 +119,7 @@ def _unit(name: str) -> str:
 
 
 def _kept(population: Population, name: str, key: Any, make: Callable[[], T]) -> T:
-    kept = vars(population.whole)
+    kept = population.worked_out
     if name not in kept or kept[name][0] != key:
         kept[name] = key, make()
     return cast(T, kept[name][1])
