@@ -77,13 +77,9 @@ class Sampled(Agent):
         """`make(all agents, rounds)`, cached until `rounds`, `more`, agents or inputs change."""
         population = self.population
         key = rounds, more, population.edits, self.model.environment.overrides
-        entry: tuple[Any, T] | None = population.worked_out.get(make.__name__)
-        if entry is None or entry[0] != key:
-            entry = population.worked_out[make.__name__] = (
-                key,
-                make(population.whole, np.array(rounds)),
-            )
-        return entry[1]
+        return population.worked_out(
+            make.__name__, key, lambda: make(population.whole, np.array(rounds))
+        )
 
     def own_rows(self, columns: T) -> T:
         """These agents' rows of each array in a named tuple."""

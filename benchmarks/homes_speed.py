@@ -24,10 +24,9 @@ from gridbazaar.environment.grid.networks import load_network
 TURN_ROUNDS = 16  # the devices plan once in so many
 
 
-def cpu_ms(action, times=1):
+def cpu_ms(action):
     start = time.process_time()
-    for _ in range(times):
-        action()
+    action()
     return 1000 * (time.process_time() - start)
 
 
@@ -38,7 +37,8 @@ def week_beside_runpp(out):
     pp.runpp(net, numba=False)
     calls_s, start = [], np.array([time.process_time(), time.perf_counter()])
     while model.running:
-        cpu_ms(model.step, TURN_ROUNDS)
+        for _ in range(TURN_ROUNDS):
+            model.step()
         # The clock of this thread alone, since the recorder's may be writing meanwhile.
         own = time.thread_time()
         pp.runpp(net, numba=False)

@@ -1,9 +1,9 @@
 """The storage of agents that share a class and a scenario table. It decides nothing."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from gridbazaar.environment.arrays import Bools, Ints, joined, stream, total_of
 from gridbazaar.kernel.cells import ALL
 from gridbazaar.kernel.journal import Table
 from gridbazaar.kernel.tables import AGENT, AGENTS, LEDGER, OWNED
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,7 @@ class Population(Group):
         self.columns["serial"] = serials.copy()
         self.edits = 0
         """Counts the changes from outside, after which what was worked out ahead is stale."""
-        self.worked_out: dict[str, Any] = {}
-        """What has been worked out ahead, by name, each with what it was worked out from."""
+        self._worked_out: dict[str, tuple[Any, Any]] = {}
         self.agents: list[Any] = []
         self.strategy: type | None = None
         self.rng = stream(model.seed, name, "strategy")
@@ -97,6 +98,13 @@ class Population(Group):
         view = self.bare(kind or self.kind.built_in, rows)
         view.__dict__ = vars(self.whole)
         return view
+
+    def worked_out(self, name: str, key: Any, make: Callable[[], T]) -> T:
+        """What `make` gives, which is kept under that name for as long as `key` stays the same."""
+        entry: tuple[Any, T] | None = self._worked_out.get(name)
+        if entry is None or entry[0] != key:
+            entry = self._worked_out[name] = key, make()
+        return entry[1]
 
     def open_bills(self) -> None:
         """For a new round."""

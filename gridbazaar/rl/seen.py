@@ -1,8 +1,7 @@
 """The numbers of the default observation, each scaled to lie mostly between −1 and 1."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from gridbazaar.kernel.cells import Parameter, State
 from gridbazaar.kernel.model import Model
 from gridbazaar.kernel.population import Population
 from gridbazaar.markets.lem.terms import outlook
-
-T = TypeVar("T")
 
 MOST_OBSERVED = 10.0
 _HOURS_AHEAD = (0, 1, 2, 3, 4, 6, 8, 12)
@@ -37,7 +34,8 @@ def price_level(agent: Any, now: Conditions) -> Level:
         return Level(max(mean_per_mwh, _LEAST_LEVEL_PER_MWH), today.charge_per_mwh)
 
     key = now.day.first_round, agent.model.environment.overrides
-    return _kept(agent.population, "_level", key, level)
+    population: Population = agent.population
+    return population.worked_out("_level", key, level)
 
 
 def public(model: Model, now: Conditions, level: Level) -> dict[str, float]:
@@ -63,7 +61,7 @@ def own_state(agent: Any, level: Level) -> tuple[list[str], Floats]:
     """The columns of its history and its flags, by name and agent."""
     population = agent.population
     key = level, population.edits
-    names, zero, one = _kept(population, "_scales", key, lambda: _scales(population, level))
+    names, zero, one = population.worked_out("_scales", key, lambda: _scales(population, level))
     values = (np.array([population.columns[name] for name in names], float) - zero) / one
     return names, values[:, [agent.row] if type(agent.row) is int else agent.row]
 
@@ -116,10 +114,3 @@ def _unit(name: str) -> str:
     if "hours" in words:
         return "h"
     return last if (before == "per") == (last == "mwh") else ""
-
-
-def _kept(population: Population, name: str, key: Any, make: Callable[[], T]) -> T:
-    kept = population.worked_out
-    if name not in kept or kept[name][0] != key:
-        kept[name] = key, make()
-    return cast(T, kept[name][1])
